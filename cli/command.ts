@@ -1,7 +1,7 @@
 import { resolve } from "node:path";
 import { type Command, InvalidArgumentError } from "commander";
 import type { Operation } from "../core/operation.ts";
-import { clearProgress, note, printable, showProgress } from "./output.ts";
+import { clearProgress, note, printable, showProgress } from "./output/notes.ts";
 
 export interface CommandModule {
   /** Gives the command its description, arguments, options and action. */

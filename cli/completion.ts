@@ -1,5 +1,5 @@
 import type { Argument, Command, Option } from "commander";
-import { listCheckpoints } from "../core/checkpoint/history.ts";
+import { listCheckpoints } from "../core/history/tags.ts";
 import { loadWorkspace } from "../core/workspace/workspace.ts";
 
 // Each script passes the words typed so far to `bento completion --words`, so it never goes out of date.

@@ -1,9 +1,9 @@
 import type { Command } from "commander";
 import * as z from "zod/mini";
-import { runEngineInSandbox } from "../controller/sandboxes.ts";
+import { runEngineInSandbox } from "../controller/fleet/sandboxes.ts";
 import { parseJson } from "../core/oci/spec.ts";
 import { invocation } from "./command.ts";
-import { note } from "./output.ts";
+import { note } from "./output/notes.ts";
 
 /** Runs this very command on the workspace that `--sandbox` names, and shows what it printed there. */
 export async function forwardToSandbox(command: Command): Promise<void> {

@@ -1,7 +1,7 @@
-import { type StatusOptions, status } from "../core/checkpoint/status.ts";
+import { type StatusOptions, status } from "../core/checkpoint/diff/status.ts";
 import { envOf } from "../core/operation.ts";
 import { connectSidecar } from "../sidecar/client.ts";
-import type { FullStatus } from "./views/status.ts";
+import type { FullStatus } from "./output/views/status.ts";
 
 /** The engine's status, and that of the workspace's sidecar. */
 export async function fullStatus(options: StatusOptions): Promise<FullStatus> {

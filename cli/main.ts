@@ -1,7 +1,7 @@
 import { CommanderError } from "commander";
 import { errno, exitCodes, toBentoError } from "../core/errors.ts";
 import { METADATA, METADATA_COMMAND, withoutDockerPrefix } from "./docker-plugin.ts";
-import { note } from "./output.ts";
+import { note } from "./output/notes.ts";
 import { buildProgram } from "./program.ts";
 
 function beforeDashes(args: string[]): string[] {

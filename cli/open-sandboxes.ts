@@ -1,11 +1,11 @@
 import type { Command } from "commander";
-import { type StartedSandbox, startFrom } from "../controller/start-from.ts";
+import { type StartedSandbox, startFrom } from "../controller/fleet/start-from.ts";
 import { BentoError } from "../core/errors.ts";
-import { describeArrival, describeFailure, exitWithFirstFailure } from "./arrival.ts";
 import { invocation } from "./command.ts";
-import { shortDigest } from "./format.ts";
-import { type Line, printLines } from "./styled.ts";
-import { type TargetFlags, targetOptionsOf } from "./target-options.ts";
+import { type TargetFlags, targetOptionsOf } from "./options/target.ts";
+import { shortDigest } from "./output/format.ts";
+import { describeArrival, describeFailure, exitWithFirstFailure } from "./output/migration-report.ts";
+import { type Line, printLines } from "./output/styled.ts";
 
 const DIRECTORY_FLAGS = ["layers", "skipLayers", "path", "backup", "dryRun", "privateKey", "allowMissingSecrets"];
 

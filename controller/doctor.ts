@@ -1,6 +1,5 @@
 import { existsSync, mkdirSync, mkdtempSync, rmSync, statfsSync } from "node:fs";
 import { join } from "node:path";
-import { configuredRemote } from "../core/checkpoint/sync.ts";
 import { untrustedSettings } from "../core/config/trust.ts";
 import { BentoError, type ErrorCode, messageOf, toBentoError } from "../core/errors.ts";
 import { TEMP_PREFIX } from "../core/fs/atomic.ts";
@@ -8,8 +7,9 @@ import { checkRemote } from "../core/oci/login.ts";
 import { parseRemote } from "../core/oci/reference.ts";
 import { findCredentials } from "../core/oci/registry/credentials.ts";
 import { envOf, type Operation, operationOf } from "../core/operation.ts";
-import { resolveEnv } from "../core/secrets/env.ts";
-import { availableKeys, listKeys } from "../core/secrets/keys.ts";
+import { resolveEnv } from "../core/secrets/env/resolve.ts";
+import { availableKeys, listKeys } from "../core/secrets/seal/keys.ts";
+import { configuredRemote } from "../core/sync/sync.ts";
 import { loadWorkspace, type Workspace } from "../core/workspace/workspace.ts";
 import { parseProviderAddress, schemeOf } from "../providers/address.ts";
 import { findProvider, providerSchemes } from "../providers/index.ts";

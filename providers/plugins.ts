@@ -1,10 +1,10 @@
 import { isAbsolute, join, resolve } from "node:path";
 import { pathToFileURL } from "node:url";
 import * as z from "zod/mini";
-import { expandHome, homeDir } from "../core/config/locations.ts";
 import { parseYaml } from "../core/config/parse.ts";
-import { readUserText } from "../core/config/text.ts";
 import { BentoError, messageOf } from "../core/errors.ts";
+import { expandHome, homeDir } from "../core/fs/locations.ts";
+import { readUserText } from "../core/fs/text.ts";
 import type { Env } from "../core/operation.ts";
 import { standalone } from "../core/version.ts";
 import type { ProviderDefinition } from "./provider.ts";

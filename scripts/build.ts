@@ -30,7 +30,7 @@ const { outputs } = await Bun.build({
 writeFileSync("dist/cli.js", '#!/usr/bin/env node\nimport "./main.js";\n');
 chmodSync("dist/cli.js", 0o755);
 
-// What controller/linux-engine.ts needs in order to compile the binary where the package is installed.
+// What controller/engine/linux.ts needs in order to compile the binary where the package is installed.
 const hash = createHash("sha256").update(JSON.stringify(lock));
 for (const output of outputs) hash.update(await output.text());
 const bunPackages = Object.entries(lock.packages).filter(([path]) => path.startsWith("node_modules/@oven/"));

@@ -3,7 +3,7 @@ import { execSync } from "node:child_process";
 import { createHash } from "node:crypto";
 import { mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join, resolve } from "node:path";
-import { compileBinary, type Platform, platformName } from "../controller/linux-engine.ts";
+import { compileBinary, type Platform, platformName } from "../controller/engine/linux.ts";
 import { version } from "../core/version.ts";
 
 const PLATFORMS: Platform[] = ["x64", "arm64"].flatMap((architecture) => [

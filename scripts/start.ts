@@ -31,7 +31,10 @@ function isBuildStale(): boolean {
   const within = (folder: string): string[] =>
     fs.readdirSync(join(root, folder), { recursive: true, encoding: "utf8" }).map((name) => join(folder, name));
   const builtAt = Math.min(changedAt("dist/cli.js"), changedAt("dist/bento"));
-  const sources = ["package-lock.json", ...["core", "providers", "controller", "sidecar", "cli"].flatMap(within)];
+  const sources = [
+    "package-lock.json",
+    ...["core", "providers", "endpoint", "controller", "sidecar", "cli"].flatMap(within),
+  ];
   return sources.some((path) => changedAt(path) >= builtAt);
 }
 

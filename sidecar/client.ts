@@ -1,5 +1,5 @@
 import { existsSync, readdirSync, statSync } from "node:fs";
-import type { SaveResult } from "../core/checkpoint/types.ts";
+import type { SaveResult } from "../core/checkpoint/save/types.ts";
 import { BentoError } from "../core/errors.ts";
 import type { Env, Operation } from "../core/operation.ts";
 import { realDir } from "../core/workspace/workspace.ts";

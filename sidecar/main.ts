@@ -2,10 +2,10 @@
 import { fstatSync, ftruncateSync, mkdirSync } from "node:fs";
 import { join } from "node:path";
 import { isatty } from "node:tty";
-import { configuredRemote } from "../core/checkpoint/sync.ts";
-import { dataDir, homeDir } from "../core/config/locations.ts";
 import { writeFileAtomic } from "../core/fs/atomic.ts";
+import { dataDir, homeDir } from "../core/fs/locations.ts";
 import type { Env, Operation } from "../core/operation.ts";
+import { configuredRemote } from "../core/sync/sync.ts";
 import { loadWorkspace } from "../core/workspace/workspace.ts";
 import { jsonLog, type Log, logFailure } from "./log.ts";
 import { DEFAULT_MAX_STORE_BYTES, type Flags, parseOptions, type SidecarOptions } from "./options.ts";

@@ -1,7 +1,7 @@
 import { accessSync, constants, lstatSync, mkdirSync } from "node:fs";
 import { join } from "node:path";
-import { dataDir } from "../core/config/locations.ts";
 import { BentoError, messageOf } from "../core/errors.ts";
+import { dataDir } from "../core/fs/locations.ts";
 import type { Env } from "../core/operation.ts";
 
 // Not under HOME or TMPDIR: an entrypoint and a later `docker exec` often disagree about those.

@@ -3,13 +3,13 @@ import { rmSync, writeFileSync } from "node:fs";
 import { BentoError, messageOf } from "../core/errors.ts";
 import type { Env } from "../core/operation.ts";
 import { loadWorkspace, type Workspace } from "../core/workspace/workspace.ts";
+import { Checkpointer } from "./checkpointer.ts";
 import { serveHttp } from "./control/http.ts";
 import type { SidecarStatus } from "./control/protocol.ts";
 import { type Handlers, serveControl } from "./control/server.ts";
 import { type Log, logFailure } from "./log.ts";
 import { DEFAULT_GRACE_MS, type SidecarOptions } from "./options.ts";
 import { restoreWorkspace } from "./remote/restore.ts";
-import { Session } from "./session.ts";
 import { type Child, startChild } from "./workload/child.ts";
 
 const STOP_SIGNALS: NodeJS.Signals[] = ["SIGTERM", "SIGINT"];
@@ -52,7 +52,7 @@ export async function runSidecar(run: SidecarRun): Promise<SidecarOutcome> {
   assertWritableStore(workspace);
   const { dir } = workspace;
   const graceMs = options.grace ?? DEFAULT_GRACE_MS;
-  const session = new Session(workspace, options, env, log);
+  const checkpointer = new Checkpointer(workspace, options, env, log);
   /** Its reason is the signal to pass on. */
   const stopping = new AbortController();
   const retired = new AbortController();
@@ -62,18 +62,18 @@ export async function runSidecar(run: SidecarRun): Promise<SidecarOutcome> {
 
   const status = (): SidecarStatus => {
     const user = options.user && `${options.user.uid}:${options.user.gid}`;
-    return { ...session.status(), user, workload: child?.state };
+    return { ...checkpointer.status(), user, workload: child?.state };
   };
-  const setDeadline = (at: number): void => session.setDeadline(at - graceMs, at + graceMs);
+  const setDeadline = (at: number): void => checkpointer.setDeadline(at - graceMs, at + graceMs);
   const handlers: Handlers = {
     status,
-    save: (request, operation) => session.save(request, operation),
-    freeze: ({ leaseMs }) => session.freeze(leaseMs).then(() => null),
-    thaw: () => session.thaw() ?? null,
+    save: (request, operation) => checkpointer.save(request, operation),
+    freeze: ({ leaseMs }) => checkpointer.freeze(leaseMs).then(() => null),
+    thaw: () => checkpointer.thaw() ?? null,
     deadline: ({ at }) => setDeadline(at) ?? null,
     async retire({ endWorkload }) {
       log.info({}, "Retired: the work has moved, or another sidecar takes over");
-      await session.retire();
+      await checkpointer.retire();
       if (endWorkload) await child?.end("SIGKILL", 0);
       control.close();
       retired.abort();
@@ -89,7 +89,7 @@ export async function runSidecar(run: SidecarRun): Promise<SidecarOutcome> {
   const onSignal = (signal: NodeJS.Signals): void => {
     const running = child?.state.exitCode === undefined ? child : undefined;
     if (running?.onTerminal && TERMINAL_SIGNALS.includes(signal)) {
-      if (signal === "SIGINT") session.hurry(HURRY_MS);
+      if (signal === "SIGINT") checkpointer.hurry(HURRY_MS);
     } else if (!stopping.signal.aborted && (STOP_SIGNALS.includes(signal) || (signal === "SIGHUP" && !running))) {
       stopping.abort(signal);
     } else {
@@ -102,7 +102,7 @@ export async function runSidecar(run: SidecarRun): Promise<SidecarOutcome> {
   let http: Awaited<ReturnType<typeof serveHttp>> | undefined;
   for (const signal of signals) process.on(signal, onSignal);
   try {
-    http = options.http && (await serveHttp(options.http, { status, counters: session.counters }));
+    http = options.http && (await serveHttp(options.http, { status, counters: checkpointer.counters }));
     const interrupted = AbortSignal.any([stopping.signal, retired.signal]);
     const restoring = { dir, env, log, options, signal: interrupted };
     const inheritance = run.restore ? await restoreWorkspace(restoring) : { unpushed: [] };
@@ -110,21 +110,22 @@ export async function runSidecar(run: SidecarRun): Promise<SidecarOutcome> {
       child = run.workload && (await startChild(run.workload.command, dir, run.workload.env));
       void child?.exited.then((exitCode) => {
         log.info({ exitCode }, "The workload has exited");
-        if (run.detached) session.hurry(HURRY_MS);
-        else if (session.state !== "retired") stopping.abort("SIGTERM");
+        if (run.detached) checkpointer.hurry(HURRY_MS);
+        else if (checkpointer.state !== "retired") stopping.abort("SIGTERM");
       });
       if (options.deadline) setDeadline(options.deadline.getTime());
-      session.start(inheritance, run.detached ? HANDOVER_MS : 0);
+      checkpointer.start(inheritance, run.detached ? HANDOVER_MS : 0);
       log.info({ dir, remote: options.remote, httpPort: http?.port }, `Watching ${dir}`);
       await aborted(interrupted);
     }
-    if (session.state === "retired") {
+    if (checkpointer.state === "retired") {
       if (run.whileRetired) await run.whileRetired(stopping.signal);
       else if (child) await Promise.race([child.exited, aborted(stopping.signal)]);
       await child?.end("SIGTERM", graceMs / 2);
       return { status: status() };
     }
-    if (session.state !== "starting") failure = await shutDown(session, child, stopping.signal.reason, graceMs, log);
+    if (checkpointer.state !== "starting")
+      failure = await shutDown(checkpointer, child, stopping.signal.reason, graceMs, log);
     return { exitCode: child && (child.state.exitCode ?? 137), failure, status: status() };
   } finally {
     for (const signal of signals) process.off(signal, onSignal);
@@ -136,7 +137,7 @@ export async function runSidecar(run: SidecarRun): Promise<SidecarOutcome> {
 
 /** Ends the workload, saves and pushes, all within the grace period. Returns what stood in the way. */
 async function shutDown(
-  session: Session,
+  checkpointer: Checkpointer,
   child: Child | undefined,
   signal: NodeJS.Signals,
   graceMs: number,
@@ -147,17 +148,17 @@ async function shutDown(
   const timer = setTimeout(() => timeUp.abort(), graceMs);
   log.info({ graceMs }, "Stopping");
   try {
-    const early = setTimeout(() => session.hurry(graceMs), EARLY_SAVE_MS);
-    session.beginStopping();
+    const early = setTimeout(() => checkpointer.hurry(graceMs), EARLY_SAVE_MS);
+    checkpointer.beginStopping();
     if (await child?.end(signal, graceMs / 2)) log.warn({}, `The workload ignored ${signal}, and was killed`);
     clearTimeout(early);
     const outOfTime = aborted(timeUp.signal).then(() => Promise.reject(timeUp.signal.reason));
-    await Promise.race([session.finish(endsAt, timeUp.signal), outOfTime]);
-    await Promise.race([session.pushBacklog(timeUp.signal), aborted(timeUp.signal)]);
-    log.info({}, session.status().remote ? "Everything is saved and pushed" : "Everything is saved");
+    await Promise.race([checkpointer.finish(endsAt, timeUp.signal), outOfTime]);
+    await Promise.race([checkpointer.pushBacklog(timeUp.signal), aborted(timeUp.signal)]);
+    log.info({}, checkpointer.status().remote ? "Everything is saved and pushed" : "Everything is saved");
     return undefined;
   } catch (cause) {
-    const { error, lastSave, lastPush, remote } = session.status();
+    const { error, lastSave, lastPush, remote } = checkpointer.status();
     const failure = timeUp.signal.aborted
       ? new BentoError("IO", `${graceMs / 1000} s of grace ran out${error ? ` (${error})` : ""}`, { cause })
       : cause;

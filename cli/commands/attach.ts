@@ -1,7 +1,7 @@
 import type { Command } from "commander";
-import { attach } from "../../core/checkpoint/attach.ts";
+import { attach } from "../../core/checkpoint/attachments/attach.ts";
 import { examples, invocation } from "../command.ts";
-import { formatBytes, note, plural, shortDigest } from "../output.ts";
+import { formatBytes, note, plural, shortDigest } from "../output/notes.ts";
 
 export function define(command: Command): void {
   command

@@ -4,11 +4,11 @@ import { dirname, join } from "node:path";
 import { pipeline } from "node:stream/promises";
 import { StringDecoder } from "node:string_decoder";
 import type { Command } from "commander";
-import { readAttachment } from "../../core/checkpoint/attach.ts";
+import { readAttachment } from "../../core/checkpoint/attachments/attach.ts";
 import { BentoError } from "../../core/errors.ts";
 import { tempName } from "../../core/fs/atomic.ts";
 import { examples, invocation } from "../command.ts";
-import { formatBytes, printable } from "../output.ts";
+import { formatBytes, printable } from "../output/notes.ts";
 
 async function saveAs(path: string, content: AsyncIterable<Buffer>): Promise<void> {
   const temp = join(dirname(path), tempName());

@@ -5,7 +5,7 @@ import { StringDecoder } from "node:string_decoder";
 import type { Command } from "commander";
 import { BentoError } from "../../core/errors.ts";
 import { examples, invocation } from "../command.ts";
-import { clearProgress, printable } from "../output.ts";
+import { clearProgress, printable } from "../output/notes.ts";
 
 export function define(command: Command): void {
   command
@@ -14,7 +14,7 @@ export function define(command: Command): void {
     .argument("<path>", "relative to the workspace, or ~/… for a file outside it")
     .action(async (ref: string, path: string) => {
       const { dir, json, operation, print } = invocation(command);
-      const { readCheckpointFile } = await import("../../core/checkpoint/read-file.ts");
+      const { readCheckpointFile } = await import("../../core/checkpoint/read/read-file.ts");
       const chunks = readCheckpointFile({ ...operation, dir, ref, path, unseal: true });
       if (json) {
         const bytes = await buffer(chunks);

@@ -1,10 +1,10 @@
 import { once } from "node:events";
 import { type Command, Option } from "commander";
-import type { Diff, Patch } from "../../core/checkpoint/diff.ts";
+import type { Diff, Patch } from "../../core/checkpoint/diff/diff.ts";
 import { commaList, examples, type Invocation, invocation, repeated } from "../command.ts";
-import { type Line, printLines, writeLines } from "../styled.ts";
-import { caveats, checkpointName, layerSummary, pathOf } from "../views/changes.ts";
-import { patchLines, statLines } from "../views/patch.ts";
+import { type Line, printLines, writeLines } from "../output/styled.ts";
+import { caveats, checkpointName, layerSummary, pathOf } from "../output/views/changes.ts";
+import { patchLines, statLines } from "../output/views/patch.ts";
 
 const PATHS_PER_LAYER = 100;
 
@@ -30,7 +30,7 @@ export function define(command: Command): void {
     .action(async (from: string | undefined, to: string | undefined, flags: Flags) => {
       if ("sandbox" in command.opts()) return (await import("../forward.ts")).forwardToSandbox(command);
       const run = invocation(command);
-      const { diff } = await import("../../core/checkpoint/diff.ts");
+      const { diff } = await import("../../core/checkpoint/diff/diff.ts");
       await show(
         run,
         await diff({ ...run.operation, dir: run.dir, from, to, layers: flags.layers, paths: flags.file }),

@@ -2,7 +2,7 @@ import type { Command } from "commander";
 import { doctor, type Finding } from "../../controller/doctor.ts";
 import { exitCodes } from "../../core/errors.ts";
 import { examples, invocation } from "../command.ts";
-import { type Line, printLines, type Style, styled, table } from "../styled.ts";
+import { type Line, printLines, type Style, styled, table } from "../output/styled.ts";
 
 const STYLES: Record<Finding["status"], Style> = { ok: "green", unavailable: "yellow", failed: "red" };
 

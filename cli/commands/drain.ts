@@ -1,12 +1,12 @@
 import type { Command } from "commander";
-import { type DrainedSandbox, drain } from "../../controller/drain.ts";
-import { DEFAULT_CONCURRENCY } from "../../controller/fleet.ts";
+import { type DrainedSandbox, drain } from "../../controller/fleet/drain.ts";
+import { DEFAULT_CONCURRENCY } from "../../controller/fleet/fleet.ts";
 import { exitCodes } from "../../core/errors.ts";
-import { describeArrival, describeFailure, exitWithFirstFailure } from "../arrival.ts";
 import { examples, invocation, wholeNumber } from "../command.ts";
-import { formatBytes } from "../format.ts";
-import { type Line, printLines, styled, table } from "../styled.ts";
-import { addTargetOptions, addTrustOptions, type TargetFlags, targetOptionsOf } from "../target-options.ts";
+import { addTargetOptions, addTrustOptions, type TargetFlags, targetOptionsOf } from "../options/target.ts";
+import { formatBytes } from "../output/format.ts";
+import { describeArrival, describeFailure, exitWithFirstFailure } from "../output/migration-report.ts";
+import { type Line, printLines, styled, table } from "../output/styled.ts";
 
 interface Flags extends TargetFlags {
   to: string;

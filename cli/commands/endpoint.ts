@@ -8,7 +8,9 @@ export function define(command: Command): void {
     .description("Answer a controller's requests on standard input")
     .option("--session", "thaw and clean up when the input ends")
     .action(async ({ session = false }: { session?: boolean }) => {
-      const { serve } = await import("../endpoint/server.ts");
-      await serve({ session, signal: invocation(command).operation.signal });
+      const { serve } = await import("../../endpoint/server.ts");
+      // The command line exits when its reader leaves, and the server has cleaning up to do first.
+      const output = process.stdout.removeAllListeners("error");
+      await serve({ input: process.stdin, output, session, signal: invocation(command).operation.signal });
     });
 }

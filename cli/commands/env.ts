@@ -2,17 +2,17 @@ import { fstatSync } from "node:fs";
 import { resolve } from "node:path";
 import type { Command } from "commander";
 import type { EnvReference } from "../../core/config/settings.ts";
-import { readUserText } from "../../core/config/text.ts";
 import { BentoError } from "../../core/errors.ts";
-import { resolveEnv } from "../../core/secrets/env.ts";
-import { formatEnv, withExportMarker, writeEnvFile } from "../../core/secrets/env-file.ts";
-import { setVariable, unsetVariable } from "../../core/secrets/env-settings.ts";
-import { SOURCE_NAMES } from "../../core/secrets/env-sources.ts";
-import { maskKnownSecrets } from "../../core/secrets/scanner.ts";
+import { readUserText } from "../../core/fs/text.ts";
+import { formatEnv, withExportMarker, writeEnvFile } from "../../core/secrets/env/file.ts";
+import { resolveEnv } from "../../core/secrets/env/resolve.ts";
+import { setVariable, unsetVariable } from "../../core/secrets/env/settings.ts";
+import { SOURCE_NAMES } from "../../core/secrets/env/sources.ts";
+import { maskKnownSecrets } from "../../core/secrets/scan/scanner.ts";
 import { loadWorkspace, type Workspace } from "../../core/workspace/workspace.ts";
 import { examples, invocation } from "../command.ts";
-import { note, printable } from "../output.ts";
-import { printLines, table } from "../styled.ts";
+import { note, printable } from "../output/notes.ts";
+import { printLines, table } from "../output/styled.ts";
 
 const HIDDEN = "********";
 

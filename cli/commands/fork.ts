@@ -2,8 +2,8 @@ import { resolve } from "node:path";
 import type { Command } from "commander";
 import { exitCodes } from "../../core/errors.ts";
 import { examples, invocation } from "../command.ts";
-import { noteAfterOpen } from "../open-report.ts";
-import { checkpointName } from "../views/changes.ts";
+import { noteAfterOpen } from "../output/open-report.ts";
+import { checkpointName } from "../output/views/changes.ts";
 
 interface Flags {
   message?: string;

@@ -1,7 +1,7 @@
 import type { Command } from "commander";
-import { type GcResult, gc } from "../../core/checkpoint/gc.ts";
+import { type GcResult, gc } from "../../core/history/gc.ts";
 import { examples, invocation, wholeNumber } from "../command.ts";
-import { formatBytes, formatTime, oneLine, plural, shortDigest } from "../format.ts";
+import { formatBytes, formatTime, oneLine, plural, shortDigest } from "../output/format.ts";
 
 interface Flags {
   keepLast?: number;

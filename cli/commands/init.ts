@@ -1,6 +1,6 @@
 import type { Command } from "commander";
 import { examples, invocation } from "../command.ts";
-import { fields, printLines } from "../styled.ts";
+import { fields, printLines } from "../output/styled.ts";
 
 export function define(command: Command): void {
   command

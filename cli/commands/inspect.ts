@@ -1,7 +1,7 @@
 import type { Command } from "commander";
 import { examples, invocation } from "../command.ts";
-import { printLines } from "../styled.ts";
-import { inspectionLines } from "../views/inspection.ts";
+import { printLines } from "../output/styled.ts";
+import { inspectionLines } from "../output/views/inspection.ts";
 
 export function define(command: Command): void {
   command
@@ -12,7 +12,7 @@ export function define(command: Command): void {
     .option("--referrers", "list its attachments")
     .action(async (ref: string | undefined, { files, sessions, referrers }: Record<string, boolean | undefined>) => {
       const run = invocation(command);
-      const { inspect } = await import("../../core/checkpoint/inspect.ts");
+      const { inspect } = await import("../../core/checkpoint/read/inspect.ts");
       const inspection = await inspect({ ...run.operation, dir: run.dir, ref, files, referrers });
       printLines(run, inspection, () => inspectionLines(inspection, sessions === true));
     });

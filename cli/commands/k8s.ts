@@ -1,13 +1,13 @@
 import { readFileSync, realpathSync, statSync } from "node:fs";
 import type { Command } from "commander";
 import { readSettings } from "../../core/config/settings.ts";
-import { decodeUserText, readUserFile } from "../../core/config/text.ts";
 import { BentoError } from "../../core/errors.ts";
 import { writeFileAtomic } from "../../core/fs/atomic.ts";
+import { decodeUserText, readUserFile } from "../../core/fs/text.ts";
 import { version } from "../../core/version.ts";
 import { DEFAULT_WORKSPACE } from "../../providers/provider.ts";
 import { examples, invocation, repeated } from "../command.ts";
-import { note } from "../output.ts";
+import { note } from "../output/notes.ts";
 
 interface Flags {
   file: string;

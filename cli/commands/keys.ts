@@ -1,12 +1,12 @@
 import { text } from "node:stream/consumers";
 import type { Command } from "commander";
-import { keysDir } from "../../core/config/locations.ts";
+import { keysDir } from "../../core/fs/locations.ts";
 import { envOf } from "../../core/operation.ts";
-import { ageRecipient, generateKeyPair, type KeyPair, parsePrivateKey } from "../../core/secrets/key-pair.ts";
-import { addKey, DEFAULT_KEY_NAME, listKeys, type StoredKey } from "../../core/secrets/keys.ts";
+import { ageRecipient, generateKeyPair, type KeyPair, parsePrivateKey } from "../../core/secrets/seal/key-pair.ts";
+import { addKey, DEFAULT_KEY_NAME, listKeys, type StoredKey } from "../../core/secrets/seal/keys.ts";
 import { examples, invocation } from "../command.ts";
-import { note } from "../output.ts";
-import { printLines, table } from "../styled.ts";
+import { note } from "../output/notes.ts";
+import { printLines, table } from "../output/styled.ts";
 
 function publicPart({ name, publicKey, created }: StoredKey): Record<string, string> {
   return { name, publicKey, ageRecipient: ageRecipient(publicKey), created };

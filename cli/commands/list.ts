@@ -1,8 +1,8 @@
 import type { Command } from "commander";
-import { list } from "../../core/checkpoint/list.ts";
+import { list } from "../../core/history/list.ts";
 import { examples, invocation, wholeNumber } from "../command.ts";
-import { printLines } from "../styled.ts";
-import { historyGraph, historyTable } from "../views/history.ts";
+import { printLines } from "../output/styled.ts";
+import { historyGraph, historyTable } from "../output/views/history.ts";
 
 export function define(command: Command): void {
   command

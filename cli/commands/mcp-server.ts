@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { expandHome } from "../../core/config/locations.ts";
+import { expandHome } from "../../core/fs/locations.ts";
 import { realDir } from "../../core/workspace/workspace.ts";
 import { examples, invocation } from "../command.ts";
 

@@ -1,20 +1,20 @@
 import type { Command } from "commander";
-import { type MigrateResult, migrate } from "../../controller/migrate.ts";
-import { type MigrationPlan, planMigration } from "../../controller/plan.ts";
+import { type MigrateResult, migrate } from "../../controller/migration/migrate.ts";
+import { type MigrationPlan, planMigration } from "../../controller/migration/plan.ts";
 import { BentoError, exitCodes } from "../../core/errors.ts";
-import { shellWord } from "../../core/extensions/shell.ts";
-import { describeArrival } from "../arrival.ts";
+import { shellWord } from "../../core/shell-words.ts";
 import { examples, invocation } from "../command.ts";
-import { formatBytes, shortDigest } from "../format.ts";
-import { note } from "../output.ts";
-import { fields, type Line, printLines } from "../styled.ts";
 import {
   addTargetOptions,
   addTrustOptions,
   splitAtDashes,
   type TargetFlags,
   targetOptionsOf,
-} from "../target-options.ts";
+} from "../options/target.ts";
+import { formatBytes, shortDigest } from "../output/format.ts";
+import { describeArrival } from "../output/migration-report.ts";
+import { note } from "../output/notes.ts";
+import { fields, type Line, printLines } from "../output/styled.ts";
 
 interface Flags extends TargetFlags {
   keepRunning?: boolean;

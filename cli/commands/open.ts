@@ -1,11 +1,11 @@
 import { resolve } from "node:path";
 import { type Command, Option } from "commander";
-import { open } from "../../core/checkpoint/open.ts";
+import { open } from "../../core/checkpoint/open/open.ts";
 import { BentoError, exitCodes } from "../../core/errors.ts";
 import { LOCAL_SCHEME, schemeOf } from "../../providers/address.ts";
 import { commaList, examples, invocation, repeated, wholeNumber } from "../command.ts";
-import { describeOpen, noteAfterOpen } from "../open-report.ts";
-import { addTargetOptions, splitAtDashes } from "../target-options.ts";
+import { addTargetOptions, splitAtDashes } from "../options/target.ts";
+import { describeOpen, noteAfterOpen } from "../output/open-report.ts";
 
 interface Flags {
   layers?: string[];

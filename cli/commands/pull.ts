@@ -1,8 +1,8 @@
 import type { Command } from "commander";
-import { pull } from "../../core/checkpoint/sync.ts";
+import { pull } from "../../core/sync/sync.ts";
 import { examples, invocation } from "../command.ts";
-import { formatBytes, note, shortDigest } from "../output.ts";
-import { reportDivergence, transferLines } from "../views/transfer.ts";
+import { formatBytes, note, shortDigest } from "../output/notes.ts";
+import { reportDivergence, transferLines } from "../output/views/transfer.ts";
 
 export function define(command: Command): void {
   command

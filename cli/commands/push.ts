@@ -1,8 +1,8 @@
 import type { Command } from "commander";
-import { push } from "../../core/checkpoint/sync.ts";
+import { push } from "../../core/sync/sync.ts";
 import { examples, invocation, repeated } from "../command.ts";
-import { formatBytes, note, shortDigest } from "../output.ts";
-import { reportDivergence, transferLines } from "../views/transfer.ts";
+import { formatBytes, note, shortDigest } from "../output/notes.ts";
+import { reportDivergence, transferLines } from "../output/views/transfer.ts";
 
 interface Options {
   tag?: string;

@@ -1,9 +1,9 @@
 import type { Command } from "commander";
-import { addRecipient, listRecipients, removeRecipient } from "../../core/secrets/recipients.ts";
+import { addRecipient, listRecipients, removeRecipient } from "../../core/secrets/seal/recipients.ts";
 import { loadWorkspace } from "../../core/workspace/workspace.ts";
 import { examples, invocation } from "../command.ts";
-import { note } from "../output.ts";
-import { printLines, table } from "../styled.ts";
+import { note } from "../output/notes.ts";
+import { printLines, table } from "../output/styled.ts";
 
 export function define(command: Command): void {
   examples(

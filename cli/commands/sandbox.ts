@@ -2,12 +2,12 @@ import { PassThrough, Writable } from "node:stream";
 import { text } from "node:stream/consumers";
 import { StringDecoder } from "node:string_decoder";
 import type { Command } from "commander";
-import { failureOf } from "../../controller/fleet.ts";
-import { execInSandbox, listSandboxes, removeSandbox } from "../../controller/sandboxes.ts";
-import { describeFailure, exitWithFirstFailure } from "../arrival.ts";
+import { failureOf } from "../../controller/fleet/fleet.ts";
+import { execInSandbox, listSandboxes, removeSandbox } from "../../controller/fleet/sandboxes.ts";
 import { examples, invocation } from "../command.ts";
-import { printable } from "../format.ts";
-import { printLines, styled, table } from "../styled.ts";
+import { printable } from "../output/format.ts";
+import { describeFailure, exitWithFirstFailure } from "../output/migration-report.ts";
+import { printLines, styled, table } from "../output/styled.ts";
 
 export function define(sandbox: Command): void {
   sandbox.description("List sandboxes, run commands in them, and delete them");

@@ -1,10 +1,10 @@
 import { type Command, Option } from "commander";
-import type { SaveOptions, SaveResult } from "../../core/checkpoint/types.ts";
+import type { SaveOptions, SaveResult } from "../../core/checkpoint/save/types.ts";
 import { exitCodes } from "../../core/errors.ts";
 import { loadWorkspace } from "../../core/workspace/workspace.ts";
 import { connectSidecar } from "../../sidecar/client.ts";
 import { examples, invocation } from "../command.ts";
-import { formatBytes, note, plural, shortDigest } from "../output.ts";
+import { formatBytes, note, plural, shortDigest } from "../output/notes.ts";
 
 interface Flags {
   message?: string;
@@ -49,7 +49,7 @@ async function saveHere(options: SaveOptions): Promise<SaveResult> {
       return sidecar.save({ message, tag, skipSecretScan }, options);
     }
   }
-  const { save } = await import("../../core/checkpoint/save.ts");
+  const { save } = await import("../../core/checkpoint/save/save.ts");
   return save(options);
 }
 

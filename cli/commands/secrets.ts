@@ -1,14 +1,14 @@
 import { buffer } from "node:stream/consumers";
 import type { Command } from "commander";
-import { loadCheckpoint } from "../../core/checkpoint/checkpoint.ts";
-import { findCheckpoint, LATEST, unknownReference } from "../../core/checkpoint/history.ts";
 import { BentoError } from "../../core/errors.ts";
+import { loadCheckpoint } from "../../core/format/manifest.ts";
 import { readIfPresent } from "../../core/fs/atomic.ts";
-import { exportSealed, importSealed, pushRecipients } from "../../core/secrets/envelope.ts";
-import { openVault } from "../../core/secrets/vault.ts";
+import { findCheckpoint, LATEST, unknownReference } from "../../core/history/tags.ts";
+import { exportSealed, importSealed, pushRecipients } from "../../core/secrets/seal/envelope.ts";
+import { openVault } from "../../core/secrets/seal/vault.ts";
 import { loadWorkspace } from "../../core/workspace/workspace.ts";
 import { examples, invocation, repeated } from "../command.ts";
-import { note, plural } from "../output.ts";
+import { note, plural } from "../output/notes.ts";
 
 interface ExportFlags {
   sender?: string;
@@ -20,7 +20,7 @@ async function exportEnvelope(ref: string | undefined, flags: ExportFlags, comma
   const { id, head, settings, store, env } = loadWorkspace(dir, operation);
   const name = ref ?? head ?? LATEST;
   const digest = findCheckpoint(store, store.layout(id), name);
-  if (!digest) throw await unknownReference(store.layout(id), name);
+  if (!digest) throw unknownReference(store.layout(id), name);
   const checkpoint = loadCheckpoint(store, digest);
   const sealed = checkpoint.label.sealed ?? [];
   if (sealed.length === 0) {
@@ -38,7 +38,7 @@ async function exportEnvelope(ref: string | undefined, flags: ExportFlags, comma
   }
   const vault = openVault(store, env);
   for (const file of sealed) if (!(await vault.get(file.id))) note(`warning: the values of ${file.path} are not here`);
-  const armored = (await import("../../core/secrets/age.ts")).toArmor(envelope);
+  const armored = (await import("../../core/secrets/seal/age.ts")).toArmor(envelope);
   print({ digest, recipients, envelope: armored }, () => armored.trimEnd());
 }
 

@@ -1,16 +1,16 @@
 import { createReadStream } from "node:fs";
 import { pipeline } from "node:stream/promises";
 import { type Command, Option } from "commander";
-import { resolveCheckpoint } from "../../core/checkpoint/resolve.ts";
-import { withSessionFile } from "../../core/checkpoint/session-file.ts";
+import { resolveCheckpoint } from "../../core/checkpoint/read/resolve.ts";
+import { withSessionFile } from "../../core/checkpoint/read/session-file.ts";
 import { BentoError } from "../../core/errors.ts";
 import { extensions } from "../../core/extensions/catalog.ts";
-import { agentNamed, sessionsOf } from "../../core/extensions/sessions.ts";
-import { type ContentBlock, entriesIn, linesOf, type Message } from "../../core/extensions/transcript.ts";
+import { agentNamed, sessionsOf } from "../../core/extensions/transcripts/sessions.ts";
+import { type ContentBlock, entriesIn, linesOf, type Message } from "../../core/extensions/transcripts/transcript.ts";
 import { loadWorkspace } from "../../core/workspace/workspace.ts";
 import { examples, invocation } from "../command.ts";
-import { formatTime, printable } from "../format.ts";
-import { printLines, styled, table } from "../styled.ts";
+import { formatTime, printable } from "../output/format.ts";
+import { printLines, styled, table } from "../output/styled.ts";
 
 const HEADINGS = ["AGENT", "SESSION", "MESSAGES", "UPDATED", "TITLE"];
 

@@ -1,7 +1,7 @@
 import { type Command, Option } from "commander";
 import { type Flags, type OptionName, optionSpecs } from "../../sidecar/options.ts";
 import { examples } from "../command.ts";
-import { addSidecarOptions, exitSoon } from "../sidecar-options.ts";
+import { addSidecarOptions, exitSoon } from "../options/sidecar.ts";
 
 export function define(command: Command): void {
   const names = (Object.keys(optionSpecs) as OptionName[]).filter((name) => name !== "dir");

@@ -1,7 +1,7 @@
 import type { Command } from "commander";
 import { examples, invocation } from "../command.ts";
-import { printLines } from "../styled.ts";
-import { statusLines } from "../views/status.ts";
+import { printLines } from "../output/styled.ts";
+import { statusLines } from "../output/views/status.ts";
 
 export function define(command: Command): void {
   command

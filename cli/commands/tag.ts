@@ -1,7 +1,7 @@
 import type { Command } from "commander";
 import { BentoError } from "../../core/errors.ts";
 import { examples, invocation } from "../command.ts";
-import { shortDigest } from "../format.ts";
+import { shortDigest } from "../output/format.ts";
 
 export function define(command: Command): void {
   command

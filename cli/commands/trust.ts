@@ -2,7 +2,7 @@ import { type Command, Option } from "commander";
 import { settleUntrusted, untrustedSettings } from "../../core/config/trust.ts";
 import { loadWorkspace, withWorkspaceLock } from "../../core/workspace/workspace.ts";
 import { examples, invocation } from "../command.ts";
-import { oneLine } from "../format.ts";
+import { oneLine } from "../output/format.ts";
 
 function report(heading: string, settings: string[]): string {
   if (settings.length === 0) return "No setting is waiting for approval.";

@@ -1,8 +1,8 @@
 import type { Command } from "commander";
-import { type VerifyResult, verify } from "../../core/checkpoint/verify.ts";
 import { exitCodes } from "../../core/errors.ts";
+import { type VerifyResult, verify } from "../../core/history/verify.ts";
 import { examples, invocation } from "../command.ts";
-import { formatBytes, plural } from "../output.ts";
+import { formatBytes, plural } from "../output/notes.ts";
 
 export function define(command: Command): void {
   command

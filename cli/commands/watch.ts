@@ -4,9 +4,9 @@ import { exitCodes } from "../../core/errors.ts";
 import type { Log } from "../../sidecar/log.ts";
 import { type Flags, parseOptions } from "../../sidecar/options.ts";
 import { examples } from "../command.ts";
-import { formatTime } from "../format.ts";
-import { note } from "../output.ts";
-import { addSidecarOptions, exitSoon } from "../sidecar-options.ts";
+import { addSidecarOptions, exitSoon } from "../options/sidecar.ts";
+import { formatTime } from "../output/format.ts";
+import { note } from "../output/notes.ts";
 
 /** No platform is about to kill us, so a large final save may take its time. A second Ctrl-C ends it. */
 const GRACE_MS = 10 * 60_000;

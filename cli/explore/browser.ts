@@ -1,4 +1,4 @@
-import { type Line, styled, textOf } from "../styled.ts";
+import { type Line, styled, textOf } from "../output/styled.ts";
 
 export interface Row {
   line: Line;

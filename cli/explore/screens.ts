@@ -1,17 +1,17 @@
 import { buffer } from "node:stream/consumers";
+import { type Change, type Diff, diff } from "../../core/checkpoint/diff/diff.ts";
 import { isText } from "../../core/checkpoint/diff/patch.ts";
-import { type Change, type Diff, diff } from "../../core/checkpoint/diff.ts";
-import { listCheckpoints } from "../../core/checkpoint/history.ts";
-import { inspect, type ListedFile } from "../../core/checkpoint/inspect.ts";
-import { readCheckpointFile } from "../../core/checkpoint/read-file.ts";
+import { inspect, type ListedFile } from "../../core/checkpoint/read/inspect.ts";
+import { readCheckpointFile } from "../../core/checkpoint/read/read-file.ts";
+import { listCheckpoints } from "../../core/history/tags.ts";
 import type { Operation } from "../../core/operation.ts";
 import { loadWorkspace } from "../../core/workspace/workspace.ts";
-import { displayPath, formatBytes, plural } from "../format.ts";
-import { type Line, styled, table } from "../styled.ts";
-import { changeLine, checkpointName, countsOf } from "../views/changes.ts";
-import { historyGraph } from "../views/history.ts";
-import { fileName, fileSize, inspectionLines } from "../views/inspection.ts";
-import { patchLines } from "../views/patch.ts";
+import { displayPath, formatBytes, plural } from "../output/format.ts";
+import { type Line, styled, table } from "../output/styled.ts";
+import { changeLine, checkpointName, countsOf } from "../output/views/changes.ts";
+import { historyGraph } from "../output/views/history.ts";
+import { fileName, fileSize, inspectionLines } from "../output/views/inspection.ts";
+import { patchLines } from "../output/views/patch.ts";
 import type { Row, Screen } from "./browser.ts";
 
 const MAX_SHOWN_BYTES = 8 * 1024 * 1024;

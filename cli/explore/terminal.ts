@@ -1,7 +1,7 @@
 import { on } from "node:events";
 import { emitKeypressEvents, type Key } from "node:readline";
 import { messageOf } from "../../core/errors.ts";
-import { renderLine, usesColour } from "../styled.ts";
+import { renderLine, usesColour } from "../output/styled.ts";
 import { type Browser, draw, press, push, type Screen, type Size } from "./browser.ts";
 
 // The alternate screen, a hidden cursor, and no wrapping, which clips wide characters for us.

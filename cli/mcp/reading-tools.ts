@@ -1,13 +1,13 @@
 import * as z from "zod/mini";
-import { type Change, type Diff, diff } from "../../core/checkpoint/diff.ts";
-import { listCheckpoints } from "../../core/checkpoint/history.ts";
-import { inspect } from "../../core/checkpoint/inspect.ts";
-import { selectionOf } from "../../core/checkpoint/open/selection.ts";
+import { type Change, type Diff, diff } from "../../core/checkpoint/diff/diff.ts";
+import { inspect } from "../../core/checkpoint/read/inspect.ts";
+import { selectionOf } from "../../core/checkpoint/read/selection.ts";
+import { listCheckpoints } from "../../core/history/tags.ts";
 import { loadWorkspace } from "../../core/workspace/workspace.ts";
 import { fullStatus } from "../full-status.ts";
-import { renderLine } from "../styled.ts";
-import { detailOf } from "../views/changes.ts";
-import { patchLines } from "../views/patch.ts";
+import { renderLine } from "../output/styled.ts";
+import { detailOf } from "../output/views/changes.ts";
+import { patchLines } from "../output/views/patch.ts";
 import {
   checkpointName,
   defineTool,

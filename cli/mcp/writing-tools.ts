@@ -1,8 +1,8 @@
 import { resolve } from "node:path";
 import * as z from "zod/mini";
 import { fork } from "../../core/checkpoint/fork.ts";
-import { open } from "../../core/checkpoint/open.ts";
-import { save } from "../../core/checkpoint/save.ts";
+import { open } from "../../core/checkpoint/open/open.ts";
+import { save } from "../../core/checkpoint/save/save.ts";
 import {
   checkpointName,
   defineTool,

@@ -1,5 +1,5 @@
 import { readdirSync, type Stats, statfsSync } from "node:fs";
-import { isRacy } from "./entry.ts";
+import { isRacy } from "../format/entry.ts";
 
 // Listing a folder costs as much as five stats. As with git's untracked cache, one that has the same inode and change
 // time as before still has as many names as before.

@@ -1,9 +1,9 @@
 import { existsSync } from "node:fs";
+import { type Entry, entryTally } from "../format/entry.ts";
 import { readCacheFile, writeCacheFile } from "../fs/cache-file.ts";
 import { hexOf } from "../oci/spec.ts";
 import type { Store } from "../oci/store.ts";
 import type { Operation } from "../operation.ts";
-import { type Entry, entryTally } from "./entry.ts";
 import { runJobs } from "./pool.ts";
 import type { BlobFile } from "./shard-reader.ts";
 

@@ -1,5 +1,6 @@
 import * as fs from "node:fs";
 import { BentoError, errno, isMissing } from "../errors.ts";
+import { directoryEntry, type Entry, isOutside, isRacy, limits, NO_STAMP, type Stamp } from "../format/entry.ts";
 import { microseconds, readFully, writeFully } from "../fs/io.ts";
 import { decodeName, toNative } from "../fs/names.ts";
 import {
@@ -8,8 +9,7 @@ import {
   isCredentialFile,
   type Scanner,
   type ScanRules,
-} from "../secrets/scanner.ts";
-import { directoryEntry, type Entry, isOutside, isRacy, limits, NO_STAMP, type Stamp } from "./entry.ts";
+} from "../secrets/scan/scanner.ts";
 import { Scrubber, type Secret, WINDOW_MARGIN, type WindowScans } from "./scrubber.ts";
 import { ShardWriter, type WrittenShard } from "./shard-writer.ts";
 import { BLOCK, encodeHeader, paddingAfter } from "./tar-header.ts";

@@ -1,5 +1,5 @@
 import { BentoError } from "../errors.ts";
-import { byPath, type Entry } from "./entry.ts";
+import { byPath, type Entry } from "../format/entry.ts";
 import { BLOCK } from "./tar-header.ts";
 
 /** Docker allows 125 layers, base image included. */
@@ -104,7 +104,7 @@ function placePools<M extends Member, Base>(pools: Map<string, M[]>, groups: Gro
       continue;
     }
     const share = Math.floor((spare * weightOf(kind, members)) / totalWeight);
-    // A large arrival gets its shards even when none are spare; merging makes room.
+    // A large new folder gets its shards even when none are spare; merging makes room.
     const needed = Math.min(20, Math.ceil(bytes / LARGE_FILE));
     const useful = Math.ceil(bytes / (kind.startsWith("hot:") ? SMALLEST_HOT_SHARD : SMALLEST_COLD_SHARD));
     for (const part of cut(members, Math.min(useful, Math.max(share, needed)))) {

@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import { MAX_SECRET_SPAN, mask, type Scanner } from "../secrets/scanner.ts";
+import { MAX_SECRET_SPAN, mask, type Scanner } from "../secrets/scan/scanner.ts";
 
 /** A secret that a shard holds masked. */
 export interface Secret {

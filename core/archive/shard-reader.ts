@@ -3,9 +3,9 @@ import { closeSync, openSync } from "node:fs";
 import { Readable } from "node:stream";
 import { createGunzip, gunzipSync } from "node:zlib";
 import { BentoError, errno, isMissing } from "../errors.ts";
+import type { Entry } from "../format/entry.ts";
 import { readFully } from "../fs/io.ts";
 import { corruptBlob, missingBlob } from "../oci/store.ts";
-import type { Entry } from "./entry.ts";
 import { MEMBER_BYTES, MEMBER_HEADER_BYTES, memberLength } from "./gzip-members.ts";
 import { type EntryVisitor, TarReader } from "./tar-reader.ts";
 

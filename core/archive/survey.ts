@@ -1,6 +1,6 @@
 import { constants, lstatSync, readlinkSync } from "node:fs";
+import { sameTime } from "../format/entry.ts";
 import { decodeName, parentOf, toNative } from "../fs/names.ts";
-import { sameTime } from "./entry.ts";
 import { FolderCounter, type FolderCounts } from "./folder-counts.ts";
 import { ListingColumns } from "./listing.ts";
 

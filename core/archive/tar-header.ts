@@ -1,5 +1,5 @@
+import type { Entry } from "../format/entry.ts";
 import { encodeName } from "../fs/names.ts";
-import type { Entry } from "./entry.ts";
 import { toTarName } from "./tar-names.ts";
 
 // Our own tar codec: it works synchronously on a worker's buffers, and keeps names that are not UTF-8.

@@ -1,5 +1,5 @@
 import { BentoError } from "../errors.ts";
-import { isOutside, limits, unsafeArchive } from "./entry.ts";
+import { isOutside, limits, unsafeArchive } from "../format/entry.ts";
 
 const EXTERNAL = "__external__";
 /** Put before a name that would mean something else: a whiteout to Docker, or our folder for outside files. */

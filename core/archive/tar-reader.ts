@@ -1,6 +1,6 @@
 import { BentoError } from "../errors.ts";
+import { assertEntryCount, directoryEntry, type Entry, isOutside, limits, unsafeArchive } from "../format/entry.ts";
 import { decodeName } from "../fs/names.ts";
-import { assertEntryCount, directoryEntry, type Entry, isOutside, limits, unsafeArchive } from "./entry.ts";
 import { BLOCK, PAX_HARD_LINK, paddingAfter } from "./tar-header.ts";
 import { fromTarName } from "./tar-names.ts";
 

@@ -1,10 +1,10 @@
 import * as fs from "node:fs";
 import { BentoError, errno } from "../errors.ts";
+import { type Entry, isOutside, type Stamp } from "../format/entry.ts";
 import { readFully, setFileTime, writeFully } from "../fs/io.ts";
 import { parentOf, toNative } from "../fs/names.ts";
 import { assertNameFits, nameCollision } from "../fs/portable-names.ts";
 import { digestOf, hexOf } from "../oci/spec.ts";
-import { type Entry, isOutside, type Stamp } from "./entry.ts";
 import { type BlobFile, readShard } from "./shard-reader.ts";
 import type { ContentSink } from "./tar-reader.ts";
 

@@ -3,10 +3,10 @@ import { runHook } from "../config/hooks.ts";
 import { BentoError, isMissing, withBentoErrors } from "../errors.ts";
 import { operationOf } from "../operation.ts";
 import { loadWorkspace, realDir } from "../workspace/workspace.ts";
-import { open } from "./open.ts";
-import { resolveCheckpoint } from "./resolve.ts";
-import { save } from "./save.ts";
-import type { OpenOptions, OpenResult } from "./types.ts";
+import { open } from "./open/open.ts";
+import type { OpenOptions, OpenResult } from "./open/types.ts";
+import { resolveCheckpoint } from "./read/resolve.ts";
+import { save } from "./save/save.ts";
 
 type Passed =
   | "signal"

@@ -1,10 +1,10 @@
 import { BentoError, withBentoErrors } from "../errors.ts";
+import { loadCheckpoint } from "../format/manifest.ts";
+import { assertOwnTag, isAutomaticTag, unknownReference, withTags } from "../history/tags.ts";
 import { tagOf } from "../oci/layout.ts";
 import type { Operation } from "../operation.ts";
 import { loadWorkspace } from "../workspace/workspace.ts";
-import { loadCheckpoint } from "./checkpoint.ts";
-import { assertOwnTag, isAutomaticTag, unknownReference, withTags } from "./history.ts";
-import { resolveCheckpoint } from "./resolve.ts";
+import { resolveCheckpoint } from "./read/resolve.ts";
 
 export interface TagResult {
   tag: string;
@@ -43,7 +43,7 @@ export function removeTag(dir: string, tag: string, operation: Operation = {}): 
     let digest = "";
     await layout.update(async (entries) => {
       const named = entries.find((entry) => tagOf(entry) === tag);
-      if (!named) throw await unknownReference(layout, tag);
+      if (!named) throw unknownReference(layout, tag);
       digest = named.digest;
       const others = entries.filter((entry) => entry !== named);
       return withTags(others, loadCheckpoint(store, digest), []);

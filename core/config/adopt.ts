@@ -1,11 +1,11 @@
 import { isDeepStrictEqual } from "node:util";
-import type { Label } from "../checkpoint/label.ts";
 import { BentoError, messageOf } from "../errors.ts";
+import type { Label } from "../format/label.ts";
+import { storeDir } from "../fs/locations.ts";
 import type { Env } from "../operation.ts";
 import { isApproved, recordApprovals } from "./approvals.ts";
 import { goSettingsText } from "./go-settings.ts";
 import { describeGuarded, type Guarded, mergeSettings, splitGuarded, withGuarded } from "./guarded.ts";
-import { storeDir } from "./locations.ts";
 import { type ParsedSettings, parseSettings } from "./parse.ts";
 import { renderSettings } from "./render.ts";
 import type { LayerSettings, Settings } from "./schema.ts";

@@ -2,10 +2,10 @@ import { createHash } from "node:crypto";
 import { existsSync, mkdirSync, readdirSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { BentoError } from "../errors.ts";
+import { dataDir } from "../fs/locations.ts";
 import { isWorkspaceId } from "../oci/layout.ts";
 import type { Env } from "../operation.ts";
 import type { Guarded } from "./guarded.ts";
-import { dataDir } from "./locations.ts";
 
 /** Carries one machine's approvals to the engine in a sandbox. */
 export const APPROVALS_VARIABLE = "BENTO_APPROVALS";

@@ -1,5 +1,5 @@
 import { stringify } from "yaml";
-import type { Label } from "../checkpoint/label.ts";
+import type { Label } from "../format/label.ts";
 
 function withSnakeCaseKeys(value: unknown): unknown {
   if (Array.isArray(value)) return value.map(withSnakeCaseKeys);

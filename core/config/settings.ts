@@ -2,8 +2,8 @@ import { chmodSync, lchownSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { type Document, isCollection, isMap, YAMLMap, YAMLSeq } from "yaml";
 import { writeFileAtomic } from "../fs/atomic.ts";
+import { readUserFile, readUserText } from "../fs/text.ts";
 import { type ParsedSettings, parseSettings, parseYaml } from "./parse.ts";
-import { readUserFile, readUserText } from "./text.ts";
 
 export type { EnvReference, LayerSettings, Settings } from "./schema.ts";
 

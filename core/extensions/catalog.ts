@@ -9,6 +9,7 @@ import { opencode } from "./agents/opencode.ts";
 import { pi } from "./agents/pi.ts";
 import { stakpak } from "./agents/stakpak.ts";
 import type { Extension } from "./extension.ts";
+import type { Host } from "./host.ts";
 import { elixir } from "./languages/elixir.ts";
 import { go } from "./languages/go.ts";
 import { node } from "./languages/node.ts";
@@ -17,7 +18,6 @@ import { python } from "./languages/python.ts";
 import { ruby } from "./languages/ruby.ts";
 import { rust } from "./languages/rust.ts";
 import { toolVersions } from "./languages/tool-versions.ts";
-import type { Site } from "./site.ts";
 
 export const extensions: readonly Extension[] = [
   claudeCode,
@@ -41,8 +41,8 @@ export const extensions: readonly Extension[] = [
 ];
 
 /** Every agent's logins and all-project stores on this machine. `name` may hold a `*`. */
-export function privatePaths(site: Site): { dir: string; name: string }[] {
+export function privatePaths(host: Host): { dir: string; name: string }[] {
   return extensions
-    .flatMap(({ agent }) => agent?.homes(site) ?? [])
+    .flatMap(({ agent }) => agent?.homes(host) ?? [])
     .flatMap((home) => home.private.map((name) => ({ dir: home.dir, name })));
 }

@@ -1,7 +1,7 @@
 import type { Settings } from "../config/settings.ts";
 import type { Env, Operation } from "../operation.ts";
-import type { Site } from "./site.ts";
-import type { Json, Message } from "./transcript.ts";
+import type { Host } from "./host.ts";
+import type { Json, Message } from "./transcripts/transcript.ts";
 
 /** The workspace that extensions are asked about. */
 export interface ExtensionContext extends Operation {
@@ -30,9 +30,9 @@ export interface Extension {
   /** Whether markers also count below the root, as in a monorepo. */
   nested?: boolean;
   /** For signs that a marker cannot express. An agent that has sessions here is on anyway. */
-  detect?(site: Site): boolean;
+  detect?(host: Host): boolean;
   /** Patterns in gitignore syntax. A leading `/` anchors one to `folder`, where a marker was found. */
-  layers(folder: Folder, site: Site): Partial<Record<LayerName, string[]>>;
+  layers(folder: Folder, host: Host): Partial<Record<LayerName, string[]>>;
   ignore?: string[];
   agent?: Agent;
   /** Adapts the files to the path and platform that they were opened on. */
@@ -41,7 +41,7 @@ export interface Extension {
 
 /** A workspace that has just been opened. */
 export interface Move {
-  site: Site;
+  host: Host;
   /** Where it was saved. Go bento's checkpoints do not say. */
   from: { dir: string; home: string } | undefined;
   /** Set when it was saved on another OS, architecture or libc. */
@@ -86,7 +86,7 @@ export interface FoundSession {
 }
 
 /** A file from a checkpoint, unpacked to `staged` with its mode and time. */
-export interface Arrival {
+export interface StagedFile {
   path: string;
   staged: string;
 }
@@ -101,7 +101,7 @@ export interface Target {
 
 /** One `open`, as the code that places its files sees it. */
 export interface Delivery {
-  site: Site;
+  host: Host;
   /** The directory that the checkpoint was saved in. */
   origin: string | undefined;
   allowExternal: boolean;
@@ -111,13 +111,13 @@ export interface Delivery {
 
 /** The state that an agent keeps outside the workspace. */
 export interface Agent {
-  homes(site: Site): AgentHome[];
-  /** Runs on every save, so whatever needs reading goes through `site.remember`. */
-  find(site: Site): StateFile[];
+  homes(host: Host): AgentHome[];
+  /** Runs on every save, so whatever needs reading goes through `host.remember`. */
+  find(host: Host): StateFile[];
   /** Where a stored path goes here, if it names this workspace's sessions or memory. */
-  locate(site: Site, path: string): Target | undefined;
+  locate(host: Host, path: string): Target | undefined;
   /** For files that need more than `placeFile`. Returns whether anything was written; throws to withhold. */
-  place?(delivery: Delivery, arrival: Arrival, target: Target): boolean;
+  place?(delivery: Delivery, incoming: StagedFile, target: Target): boolean;
   /** The conversation in a session file's entries. It may be given only the entries that are new. */
   messages(entries: Iterable<Json>): Iterable<Message>;
   /** The command that continues a session. */

@@ -1,9 +1,10 @@
 import { createHash } from "node:crypto";
 import * as fs from "node:fs";
-import { basename, dirname, isAbsolute, join, relative, sep } from "node:path";
+import { basename, dirname, join } from "node:path";
 import { isMissing } from "../errors.ts";
 import { TEMP_PREFIX } from "../fs/atomic.ts";
 import { decodeName, toNative } from "../fs/names.ts";
+import { inside } from "../fs/paths.ts";
 
 const MAX_TEXT_BYTES = 16 * 1024 * 1024;
 
@@ -121,13 +122,6 @@ export function readRange(path: string, start: number, length: number): Buffer {
   } finally {
     fs.closeSync(fd);
   }
-}
-
-/** `path` relative to `dir` with `/` separators, empty for `dir` itself; undefined if it lies elsewhere. */
-export function inside(dir: string, path: string | undefined): string | undefined {
-  if (!path || !isAbsolute(path)) return undefined;
-  const rest = relative(dir, path);
-  return rest === ".." || rest.startsWith(`..${sep}`) || isAbsolute(rest) ? undefined : rest.replaceAll(sep, "/");
 }
 
 /** What follows `prefix/` in a stored path. */

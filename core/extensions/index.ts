@@ -1,10 +1,11 @@
 import { posix } from "node:path";
+import { inside } from "../fs/paths.ts";
 import { extensions, privatePaths } from "./catalog.ts";
-import { cacheDir } from "./exports.ts";
 import type { Extension, ExtensionContext, LayerName } from "./extension.ts";
-import { inside, literalPattern, realPath } from "./files.ts";
+import { literalPattern, realPath } from "./files.ts";
 import { type FolderLimits, listFolders, markedFolders } from "./folders.ts";
-import { openSite, type Site } from "./site.ts";
+import { type Host, openHost } from "./host.ts";
+import { cacheDir } from "./outside/exports.ts";
 
 const LAYER_ORDER: LayerName[] = ["deps", "build-cache", "agent"];
 /** Deep enough for `services/api/.venv`, and small enough to run on every save. */
@@ -19,7 +20,7 @@ export interface Detection {
 
 /** The extensions that `extensions` in bento.yaml names, else those that the workspace shows signs of. */
 export function detectExtensions(context: ExtensionContext): Detection {
-  const site = openSite({ ...context, onNote: undefined });
+  const host = openHost({ ...context, onNote: undefined });
   const chosen = context.settings.extensions ?? [];
   for (const name of chosen) {
     if (extensions.some((extension) => extension.name === name)) continue;
@@ -29,30 +30,30 @@ export function detectExtensions(context: ExtensionContext): Detection {
   const folders = listFolders(context.dir, DETECTION_LIMITS);
   const names: string[] = [];
   const patterns = new Map(LAYER_ORDER.map((name) => [name, new Set<string>()]));
-  const ignore = new Set(loginsInWorkspace(site));
+  const ignore = new Set(loginsInWorkspace(host));
   for (const extension of extensions) {
     const marked = markedFolders(extension, folders);
     const active =
-      chosen.length > 0 ? chosen.includes(extension.name) : marked.length > 0 || showsSigns(site, extension);
+      chosen.length > 0 ? chosen.includes(extension.name) : marked.length > 0 || showsSigns(host, extension);
     if (!active) continue;
     names.push(extension.name);
     for (const pattern of extension.ignore ?? []) ignore.add(pattern);
     for (const folder of marked.length > 0 ? marked : folders.slice(0, 1)) {
       const anchor = folder.path && `/${literalPattern(folder.path)}`;
-      const layers = extension.layers(folder, site);
+      const layers = extension.layers(folder, host);
       for (const [layer, set] of patterns) {
         for (const pattern of layers[layer] ?? []) set.add(pattern.startsWith("/") ? anchor + pattern : pattern);
       }
     }
   }
-  site.flush();
+  host.flush();
   const layers = [...patterns].map(([name, set]) => ({ name, patterns: [...set] }));
   return { names, layers: layers.filter((layer) => layer.patterns.length > 0), ignore: [...ignore] };
 }
 
-function showsSigns(site: Site, { agent, detect }: Extension): boolean {
+function showsSigns(host: Host, { agent, detect }: Extension): boolean {
   try {
-    return detect?.(site) || (agent !== undefined && agent.find(site).length > 0);
+    return detect?.(host) || (agent !== undefined && agent.find(host).length > 0);
   } catch {
     // Collecting will try again, and say what is wrong.
     return true;
@@ -60,10 +61,10 @@ function showsSigns(site: Site, { agent, detect }: Extension): boolean {
 }
 
 /** A sandbox often keeps its home, or an agent's, on the workspace volume. */
-function loginsInWorkspace(site: Site): string[] {
+function loginsInWorkspace(host: Host): string[] {
   const real = new Map<string, string | undefined>();
-  return [...privatePaths(site), { dir: cacheDir(site), name: "exports" }].flatMap(({ dir, name }) => {
-    if (!real.has(dir)) real.set(dir, inside(site.dir, dir) ?? inside(site.dir, realPath(dir)));
+  return [...privatePaths(host), { dir: cacheDir(host), name: "exports" }].flatMap(({ dir, name }) => {
+    if (!real.has(dir)) real.set(dir, inside(host.dir, dir) ?? inside(host.dir, realPath(dir)));
     const folder = real.get(dir);
     return folder === undefined ? [] : posix.join("/", literalPattern(folder), name);
   });

@@ -1,5 +1,5 @@
-import type { Label } from "../checkpoint/label.ts";
-import { currentEnvironment } from "../workspace/platform.ts";
+import type { Label } from "../format/label.ts";
+import { currentEnvironment } from "../format/platform.ts";
 
 /** Both platforms in words, if compiled code from the checkpoint's cannot run on this one. */
 export function platformChange({ environment = {} }: Label): { from: string; to: string } | undefined {

@@ -1,6 +1,7 @@
 import { mkdirSync, readdirSync, rmSync, statSync, utimesSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
+import { backoffMs } from "../backoff.ts";
 import { BentoError } from "../errors.ts";
 import type { Operation } from "../operation.ts";
 import { ownedName, ownerState } from "./owner.ts";
@@ -67,7 +68,7 @@ async function acquire(lockDir: string, options: LockOptions): Promise<string> {
       noted = true;
       options.onNote?.(`Waiting for ${who}`);
     }
-    await sleep(2 + Math.random() * Math.min(100, 4 * 2 ** attempt));
+    await sleep(2 + Math.random() * backoffMs(attempt + 1, { firstMs: 4, longestMs: 100 }));
   }
 }
 

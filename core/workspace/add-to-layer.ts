@@ -1,10 +1,11 @@
 import { lstatSync } from "node:fs";
 import { basename, dirname, join, resolve, sep } from "node:path";
 import { isSeq } from "yaml";
-import { expandHome, homeDir } from "../config/locations.ts";
 import { type LayerSettings, updateSettings } from "../config/settings.ts";
 import { BentoError } from "../errors.ts";
-import { inside, literalPattern } from "../extensions/files.ts";
+import { literalPattern } from "../extensions/files.ts";
+import { expandHome, homeDir } from "../fs/locations.ts";
+import { inside } from "../fs/paths.ts";
 import type { Operation } from "../operation.ts";
 import { matcherFor } from "./rules.ts";
 import { currentRules } from "./scan.ts";

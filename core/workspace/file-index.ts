@@ -1,9 +1,9 @@
-import { type Entry, type Stamp, sameTime } from "../archive/entry.ts";
 import type { FolderCounts } from "../archive/folder-counts.ts";
 import { cachedListing, forgetListingsExcept, hasListing } from "../archive/listing.ts";
 import type { WindowScans } from "../archive/scrubber.ts";
-import type { Shard } from "../checkpoint/checkpoint.ts";
-import type { SealedFile } from "../checkpoint/label.ts";
+import { type Entry, type Stamp, sameTime } from "../format/entry.ts";
+import type { SealedFile } from "../format/label.ts";
+import type { Shard } from "../format/manifest.ts";
 import { readCacheFile, writeCacheFile } from "../fs/cache-file.ts";
 import type { Store } from "../oci/store.ts";
 import { directoryKey } from "./directory-record.ts";

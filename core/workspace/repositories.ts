@@ -1,6 +1,6 @@
 import { readFileSync, statSync } from "node:fs";
 import { join, resolve } from "node:path";
-import type { Repository } from "../checkpoint/label.ts";
+import type { Repository } from "../format/label.ts";
 
 // Read from git's files: git may not be installed, and running it would run the workspace's own configuration.
 

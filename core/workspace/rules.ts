@@ -1,9 +1,9 @@
 import { join } from "node:path";
 import ignore, { type Ignore } from "ignore";
-import type { Label } from "../checkpoint/label.ts";
 import type { Settings } from "../config/settings.ts";
-import { readUserText } from "../config/text.ts";
-import { isOutsidePattern } from "../extensions/outside.ts";
+import { isOutsidePattern } from "../extensions/outside/collect.ts";
+import type { Label } from "../format/label.ts";
+import { readUserText } from "../fs/text.ts";
 import { digestOf } from "../oci/spec.ts";
 
 export const IGNORE_FILE = ".bentoignore";

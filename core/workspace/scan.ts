@@ -1,14 +1,14 @@
 import { statSync } from "node:fs";
 import { join } from "node:path";
-import type { Entry } from "../archive/entry.ts";
 import type { FolderCounts } from "../archive/folder-counts.ts";
 import { MAX_SHARDS } from "../archive/plan.ts";
-import type { Label } from "../checkpoint/label.ts";
-import { dataDir, keysDir } from "../config/locations.ts";
 import { isMissing } from "../errors.ts";
 import type { ExtensionContext } from "../extensions/extension.ts";
 import { detectExtensions } from "../extensions/index.ts";
-import { collectOutside } from "../extensions/outside.ts";
+import { collectOutside } from "../extensions/outside/collect.ts";
+import type { Entry } from "../format/entry.ts";
+import type { Label } from "../format/label.ts";
+import { dataDir, keysDir } from "../fs/locations.ts";
 import { toNative } from "../fs/names.ts";
 import { type Operation, operationOf } from "../operation.ts";
 import { directoryKey } from "./directory-record.ts";

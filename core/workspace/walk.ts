@@ -1,7 +1,7 @@
 import { constants, lstatSync, readdirSync, readlinkSync, type Stats } from "node:fs";
 import { normalize, sep } from "node:path";
-import { assertEntryCount, byPath, type Entry, type Stamp } from "../archive/entry.ts";
 import { isMissing } from "../errors.ts";
+import { assertEntryCount, byPath, type Entry, type Stamp } from "../format/entry.ts";
 import { TEMP_PREFIX } from "../fs/atomic.ts";
 import { decodeName, toNative } from "../fs/names.ts";
 import type { Matcher } from "./rules.ts";

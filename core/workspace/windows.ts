@@ -1,4 +1,4 @@
-import type { Entry } from "../archive/entry.ts";
+import type { Entry } from "../format/entry.ts";
 import { readIfPresent } from "../fs/atomic.ts";
 import { encodeName } from "../fs/names.ts";
 import type { IndexedShard } from "./file-index.ts";

@@ -1,9 +1,9 @@
 import { randomBytes } from "node:crypto";
 import { realpathSync, statSync } from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
-import { storeDir } from "../config/locations.ts";
 import { readSettings, type Settings } from "../config/settings.ts";
 import { BentoError, isMissing, messageOf } from "../errors.ts";
+import { storeDir } from "../fs/locations.ts";
 import { withLock } from "../fs/lock.ts";
 import { Store } from "../oci/store.ts";
 import { type Env, envOf, type Operation } from "../operation.ts";

@@ -2,8 +2,8 @@ import { createHash } from "node:crypto";
 import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import type Docker from "dockerode";
-import { homeDir } from "../../core/config/locations.ts";
 import { BentoError, errno, messageOf } from "../../core/errors.ts";
+import { homeDir } from "../../core/fs/locations.ts";
 import type { Env } from "../../core/operation.ts";
 
 export interface DockerClient {

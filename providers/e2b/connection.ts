@@ -1,9 +1,9 @@
 import { join } from "node:path";
 import type { ConnectionOpts } from "e2b";
 import * as z from "zod/mini";
-import { homeDir } from "../../core/config/locations.ts";
-import { readUserText } from "../../core/config/text.ts";
 import { BentoError } from "../../core/errors.ts";
+import { homeDir } from "../../core/fs/locations.ts";
+import { readUserText } from "../../core/fs/text.ts";
 import { proxyFor } from "../../core/oci/registry/proxy.ts";
 import type { Env } from "../../core/operation.ts";
 

@@ -8,9 +8,9 @@ import {
   ServiceBusyError,
   TimeoutError,
 } from "e2b";
+import { withBackoff } from "../../core/backoff.ts";
 import { BentoError, errno, messageOf, toBentoError } from "../../core/errors.ts";
 import type { Operation } from "../../core/operation.ts";
-import { withBackoff } from "../cloud/backoff.ts";
 
 const QUOTA = /maximum number of concurrent/i;
 /** The SDK reports a sandbox that is gone as a timeout, and tells the two apart only in words. */

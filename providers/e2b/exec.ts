@@ -1,7 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { CommandExitError, type CommandHandle, NotFoundError, type Sandbox as Session } from "e2b";
 import { BentoError } from "../../core/errors.ts";
-import { quote } from "../cloud/shell.ts";
+import { quote } from "../../core/shell-words.ts";
 import { type ExecOptions, type ExecResult, MAX_OUTPUT_BYTES } from "../provider.ts";
 
 /** Runs a command to its end, however long that takes. */

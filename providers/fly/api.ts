@@ -1,8 +1,8 @@
 import clientModule from "fly-admin/dist/client.js";
 import * as z from "zod/mini";
+import { withBackoff } from "../../core/backoff.ts";
 import { BentoError, messageOf } from "../../core/errors.ts";
 import type { Env, Operation } from "../../core/operation.ts";
-import { withBackoff } from "../cloud/backoff.ts";
 import { takeTurn } from "./rate-limit.ts";
 import { flyToken } from "./token.ts";
 

@@ -1,6 +1,7 @@
 import { randomBytes } from "node:crypto";
 import * as z from "zod/mini";
 import { BentoError, messageOf } from "../../core/errors.ts";
+import { isWithin } from "../../core/fs/paths.ts";
 import { envOf, type Operation } from "../../core/operation.ts";
 import { metadataKeys } from "../cloud/metadata.ts";
 import { DEFAULT_ENGINE_DIR, DEFAULT_WORKSPACE, type Sandbox, type SandboxSpec } from "../provider.ts";
@@ -10,7 +11,7 @@ import { newBootKey } from "./boot-record.ts";
 import { destroyMachine, destroyVolume } from "./destroy.ts";
 import { publishEngine, requireRoute } from "./engine.ts";
 import { fly } from "./index.ts";
-import { addressOf, isWithin, listMachines, machineSchema, waitForState } from "./machine.ts";
+import { addressOf, listMachines, machineSchema, waitForState } from "./machine.ts";
 import { type MachineOptions, machineOptions } from "./options.ts";
 import { flySandbox } from "./sandbox.ts";
 
@@ -82,7 +83,7 @@ function workspaceFor({ workspace }: SandboxSpec, { volumeGb }: MachineOptions):
   if (workspace === undefined) return VOLUME.workspace;
   const overlaps = (dir: string): boolean => isWithin(dir, workspace) || isWithin(workspace, dir);
   const taken = [VOLUME.home, VOLUME.engineDir, VOLUME.runtimeDir];
-  if (isWithin(VOLUME.path, workspace) && !taken.some(overlaps)) return workspace;
+  if (isWithin(workspace, VOLUME.path) && !taken.some(overlaps)) return workspace;
   throw new BentoError("USAGE", `The workspace ${workspace} needs a folder of its own on the Machine's volume`, {
     hint: `The volume is at ${VOLUME.path}. Leave the path out, or use one such as ${VOLUME.workspace}.`,
   });

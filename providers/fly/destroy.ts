@@ -1,5 +1,5 @@
+import { withBackoff } from "../../core/backoff.ts";
 import type { Operation } from "../../core/operation.ts";
-import { withBackoff } from "../cloud/backoff.ts";
 import { metadataKeys } from "../cloud/metadata.ts";
 import { anyReply, type FlyApi, statusOf } from "./api.ts";
 import { addressOf, type Machine } from "./machine.ts";

@@ -1,13 +1,13 @@
 import { BentoError } from "../../core/errors.ts";
 import { delegateLogin } from "../../core/oci/login.ts";
 import { parseRemote, type RegistryReference } from "../../core/oci/reference.ts";
+import { openClient } from "../../core/oci/registry/client.ts";
 import { findCredentials } from "../../core/oci/registry/credentials.ts";
 import { retrying } from "../../core/oci/registry/retry.ts";
-import { openSession } from "../../core/oci/registry/session.ts";
 import { withRepository } from "../../core/oci/repository.ts";
 import { mediaTypes } from "../../core/oci/spec.ts";
 import type { Operation } from "../../core/operation.ts";
-import { quote } from "../cloud/shell.ts";
+import { quote } from "../../core/shell-words.ts";
 import type { Engine, Sandbox } from "../provider.ts";
 import { tagArtifact } from "./artifact.ts";
 
@@ -85,13 +85,13 @@ export async function publishEngine(
 
 /** Where the registry answers: Docker Hub has another host, and BENTO_PLAINHTTP leaves the scheme open. */
 async function originOf(reference: RegistryReference, operation: Operation): Promise<string> {
-  const session = openSession(reference, "pull", operation);
+  const client = openClient(reference, "pull", operation);
   try {
-    const response = await retrying(operation, () => session.send({ method: "GET", to: "/v2/" }));
+    const response = await retrying(operation, () => client.send({ method: "GET", to: "/v2/" }));
     await response.discard();
     return response.url.origin;
   } finally {
-    session.close();
+    client.close();
   }
 }
 

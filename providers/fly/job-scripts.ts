@@ -1,3 +1,5 @@
+import { quote } from "../../core/shell-words.ts";
+
 /**
  * Fly's exec is one buffered request with a short time limit. So a command runs detached, as a job that writes its
  * output and status to files, and requests only wait for it. Each script prints one line, and may follow it with data:
@@ -70,7 +72,7 @@ job=$1 seconds=$2; shift 2
 mkdir -p -m 700 ${JOBS_DIR} || exit
 if [ ! -d "$job" ]; then
   mkdir "$job" && cat > "$job/in" || exit
-  $(command -v setsid) sh -c '${RUN_JOB.replaceAll("'", "'\\''")}' sh "$job" "$@" < /dev/null > /dev/null 2>&1 &
+  $(command -v setsid) sh -c ${quote(RUN_JOB)} sh "$job" "$@" < /dev/null > /dev/null 2>&1 &
   for old in $(find ${JOBS_DIR} -name status -mmin +10 2>/dev/null); do rm -rf "\${old%/status}"; done
 fi
 set -- "$job" "$seconds"

@@ -1,6 +1,6 @@
-import { posix } from "node:path";
 import * as z from "zod/mini";
 import { BentoError } from "../../core/errors.ts";
+import { isWithin } from "../../core/fs/paths.ts";
 import type { Operation } from "../../core/operation.ts";
 import { labelsOf, metadataKeys } from "../cloud/metadata.ts";
 import { DEFAULT_WORKSPACE, type SandboxInfo } from "../provider.ts";
@@ -55,11 +55,7 @@ export function infoOf(machine: Machine): SandboxInfo {
 export function survivesStop({ config }: Machine, path: string): boolean {
   if (config?.auto_destroy) return false;
   if (config?.rootfs?.persist === "always" || config?.rootfs?.persist === "restart") return true;
-  return (config?.mounts ?? []).some((mount) => isWithin(mount.path, path));
-}
-
-export function isWithin(directory: string, path: string): boolean {
-  return posix.relative(directory, path).split("/")[0] !== "..";
+  return (config?.mounts ?? []).some((mount) => isWithin(path, mount.path));
 }
 
 export async function listMachines(api: FlyApi, operation: Operation): Promise<Machine[]> {

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { HttpMethod, IsomorphicFetchHttpLibrary, type KubeConfig, RequestContext } from "@kubernetes/client-node";
+import { backoffMs } from "../../core/backoff.ts";
 import { BentoError, messageOf, toBentoError } from "../../core/errors.ts";
 import type { Operation } from "../../core/operation.ts";
 
@@ -23,7 +24,7 @@ export interface ApiRequest {
 
 export const REQUEST_TIMEOUT_MS = 30_000;
 export const MAX_ATTEMPTS = 5;
-const MAX_RETRY_DELAY_MS = 30_000;
+const BACKOFF = { firstMs: 200, longestMs: 30_000 };
 
 /**
  * Sends JSON as it is, with the library's transport and credentials. Its generated methods would silently drop every
@@ -52,7 +53,7 @@ export async function unlessMissing<T>(reply: Promise<T>): Promise<T | undefined
 
 export function backOff(attempt: number, operation: Operation, retryAfter?: string): Promise<void> {
   const asked = Number(retryAfter) * 1000;
-  return pause(Math.min(asked >= 0 ? asked : 100 * 2 ** attempt, MAX_RETRY_DELAY_MS), operation);
+  return pause(asked >= 0 ? Math.min(asked, BACKOFF.longestMs) : backoffMs(attempt, BACKOFF), operation);
 }
 
 export async function pause(delayMs: number, { signal }: Operation): Promise<void> {

@@ -1,6 +1,6 @@
 import { statSync } from "node:fs";
 import { BentoError, withBentoErrors } from "../../core/errors.ts";
-import { quote } from "../cloud/shell.ts";
+import { quote } from "../../core/shell-words.ts";
 import { throughSpawn } from "../process.ts";
 import type { Sandbox } from "../provider.ts";
 import type { Cluster } from "./api.ts";

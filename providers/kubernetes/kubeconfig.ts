@@ -3,9 +3,9 @@ import { isIPv6 } from "node:net";
 import { delimiter, dirname, join, resolve } from "node:path";
 import { KubeConfig, type User } from "@kubernetes/client-node";
 import { parse } from "yaml";
-import { homeDir } from "../../core/config/locations.ts";
-import { readUserText } from "../../core/config/text.ts";
 import { BentoError, messageOf } from "../../core/errors.ts";
+import { homeDir } from "../../core/fs/locations.ts";
+import { readUserText } from "../../core/fs/text.ts";
 import type { Env } from "../../core/operation.ts";
 
 const SERVICE_ACCOUNT_DIR = "/var/run/secrets/kubernetes.io/serviceaccount";

@@ -4,7 +4,7 @@
  * the files have arrived. A replacement pod finds them in the Secret, and so restores and runs by itself.
  */
 import { BentoError } from "../../core/errors.ts";
-import { quote } from "../cloud/shell.ts";
+import { quote } from "../../core/shell-words.ts";
 import type { Launch } from "../provider.ts";
 import { ENGINE, RUN_DIR, SECRET_DIR } from "./sidecar.ts";
 

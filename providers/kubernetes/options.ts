@@ -1,6 +1,6 @@
 import type { V1PodTemplateSpec } from "@kubernetes/client-node";
-import { readUserText } from "../../core/config/text.ts";
 import { BentoError } from "../../core/errors.ts";
+import { readUserText } from "../../core/fs/text.ts";
 import type { Env } from "../../core/operation.ts";
 import { badOption, secondsOption } from "../cloud/options.ts";
 import { parseManifests, podTemplateIn } from "./documents.ts";

@@ -1,7 +1,7 @@
 // One connection carries one request and its reply, each a line of JSON.
 import type { Socket } from "node:net";
 import { join } from "node:path";
-import type { SaveOptions, SaveResult } from "../../core/checkpoint/types.ts";
+import type { SaveOptions, SaveResult } from "../../core/checkpoint/save/types.ts";
 import type { ErrorCode } from "../../core/errors.ts";
 import type { Operation } from "../../core/operation.ts";
 import { directoryKey } from "../../core/workspace/directory-record.ts";

@@ -1,15 +1,15 @@
-import { ancestorsOf } from "../../core/checkpoint/ancestry.ts";
-import { type CheckpointSummary, listCheckpoints } from "../../core/checkpoint/history.ts";
-import { automaticPolicy, retainedCheckpoints } from "../../core/checkpoint/retention.ts";
-import { rememberTag, withMemory } from "../../core/checkpoint/sync/memory.ts";
-import { isNumberTag } from "../../core/checkpoint/sync/tags.ts";
-import { pruneRemote } from "../../core/checkpoint/sync.ts";
 import { mapConcurrently } from "../../core/concurrency.ts";
+import { ancestorsOf } from "../../core/history/ancestry.ts";
+import { automaticPolicy, retainedCheckpoints } from "../../core/history/retention.ts";
+import { type CheckpointSummary, listCheckpoints } from "../../core/history/tags.ts";
 import { PARALLEL_LOOKUPS } from "../../core/oci/copy.ts";
 import { parseRemote } from "../../core/oci/reference.ts";
 import { type Repository, withRepository } from "../../core/oci/repository.ts";
 import { annotations, parseManifest } from "../../core/oci/spec.ts";
 import type { Env } from "../../core/operation.ts";
+import { rememberTag, withMemory } from "../../core/sync/memory.ts";
+import { pruneRemote } from "../../core/sync/sync.ts";
+import { isNumberTag } from "../../core/sync/tag-names.ts";
 import { loadWorkspace, type Workspace } from "../../core/workspace/workspace.ts";
 import { type Log, logFailure } from "../log.ts";
 

@@ -1,7 +1,7 @@
-import { LATEST } from "../../core/checkpoint/history.ts";
-import { type PushResult, push } from "../../core/checkpoint/sync.ts";
 import { runHook } from "../../core/config/hooks.ts";
+import { LATEST } from "../../core/history/tags.ts";
 import type { Env } from "../../core/operation.ts";
+import { type PushResult, push } from "../../core/sync/sync.ts";
 import { loadWorkspace } from "../../core/workspace/workspace.ts";
 import { type Log, noteOnce } from "../log.ts";
 import type { PusherOptions } from "./pusher.ts";

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { backoffMs } from "../../core/backoff.ts";
 import { messageOf } from "../../core/errors.ts";
-import { backoffMs } from "../backoff.ts";
 import type { Counters } from "../control/http.ts";
 import { type Log, logFailure } from "../log.ts";
 

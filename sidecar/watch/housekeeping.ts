@@ -1,6 +1,6 @@
-import { prune } from "../../core/checkpoint/gc.ts";
-import { automaticPolicy } from "../../core/checkpoint/retention.ts";
 import { toBentoError } from "../../core/errors.ts";
+import { prune } from "../../core/history/gc.ts";
+import { automaticPolicy } from "../../core/history/retention.ts";
 import type { Env } from "../../core/operation.ts";
 import { loadWorkspace } from "../../core/workspace/workspace.ts";
 import type { Counters } from "../control/http.ts";

@@ -1,7 +1,7 @@
 import { join } from "node:path";
-import { dataDir, keysDir } from "../../core/config/locations.ts";
 import { SETTINGS_FILE } from "../../core/config/settings.ts";
 import { TEMP_PREFIX } from "../../core/fs/atomic.ts";
+import { dataDir, keysDir } from "../../core/fs/locations.ts";
 import { type Matcher, matcherFor, rulesFingerprint } from "../../core/workspace/rules.ts";
 import { currentRules } from "../../core/workspace/scan.ts";
 import { realDir, type Workspace } from "../../core/workspace/workspace.ts";

@@ -1,5 +1,5 @@
 // Decides when to save. It knows nothing of files.
-import { backoffMs } from "../backoff.ts";
+import { backoffMs } from "../../core/backoff.ts";
 
 export const SCAN_INTERVAL_MS = 30_000;
 const SHORTEST_SCAN_INTERVAL_MS = 1_000;

@@ -1,11 +1,11 @@
 import { lstatSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { loadHead } from "../../core/checkpoint/baseline.ts";
-import { settingsDigest } from "../../core/checkpoint/record.ts";
-import { save } from "../../core/checkpoint/save.ts";
-import type { SaveOptions, SaveResult } from "../../core/checkpoint/types.ts";
-import { mayHaveChanged, type WorkingChange, workingChanges } from "../../core/checkpoint/working-changes.ts";
+import { mayHaveChanged, type WorkingChange, workingChanges } from "../../core/checkpoint/diff/working-changes.ts";
+import { loadHead } from "../../core/checkpoint/save/baseline.ts";
+import { settingsDigest } from "../../core/checkpoint/save/record.ts";
+import { save } from "../../core/checkpoint/save/save.ts";
+import type { SaveOptions, SaveResult } from "../../core/checkpoint/save/types.ts";
 import { hookCommand, runHook } from "../../core/config/hooks.ts";
 import { SETTINGS_FILE } from "../../core/config/settings.ts";
 import { messageOf } from "../../core/errors.ts";

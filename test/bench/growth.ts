@@ -1,8 +1,8 @@
 import { appendFileSync, existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { loadCheckpoint } from "../../core/checkpoint/checkpoint.ts";
-import { withTags } from "../../core/checkpoint/history.ts";
-import { save } from "../../core/checkpoint/save.ts";
+import { save } from "../../core/checkpoint/save/save.ts";
+import { loadCheckpoint } from "../../core/format/manifest.ts";
+import { withTags } from "../../core/history/tags.ts";
 import { annotations } from "../../core/oci/spec.ts";
 import { Store } from "../../core/oci/store.ts";
 import { builds } from "../support/builds.ts";

@@ -6,7 +6,12 @@ import { tmpdir } from "node:os";
 import { join, relative, resolve } from "node:path";
 import { parseArgs } from "node:util";
 import { parse } from "smol-toml";
-import { createScanner, isCredentialContent, isCredentialFile, loadScanRules } from "../../core/secrets/scanner.ts";
+import {
+  createScanner,
+  isCredentialContent,
+  isCredentialFile,
+  loadScanRules,
+} from "../../core/secrets/scan/scanner.ts";
 import { contexts, everyToken, sampleGroups, seeded, variableFor } from "../support/tokens.ts";
 
 const TOKENS_PER_KIND = 10;

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { drawGraph } from "../../cli/views/graph.ts";
+import { drawGraph } from "../../cli/output/views/graph.ts";
 
 /** `b<a` is a checkpoint b whose parent is a; oldest first. */
 function draw(history) {

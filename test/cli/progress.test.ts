@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
-import { measure, progressLine } from "../../cli/progress.ts";
-import { renderLine, styled, usesColour } from "../../cli/styled.ts";
+import { measure, progressLine } from "../../cli/output/progress.ts";
+import { renderLine, styled, usesColour } from "../../cli/output/styled.ts";
 
 function after(steps, phase = "upload") {
   return steps.reduce(

@@ -2,8 +2,8 @@ import { readdirSync, unlinkSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { expect, test } from "vitest";
-import { removeFiles } from "../../cli/endpoint/remove.ts";
-import { save } from "../../core/checkpoint/save.ts";
+import { save } from "../../core/checkpoint/save/save.ts";
+import { removeFiles } from "../../endpoint/handlers/remove.ts";
 import { scratch } from "../support/scratch.ts";
 import { writeTree } from "../support/tree.ts";
 

@@ -1,9 +1,9 @@
 import { PassThrough } from "node:stream";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { connectEndpoint } from "../../controller/endpoint/client.ts";
-import { type Method, replySchemas } from "../../controller/endpoint/protocol.ts";
+import { connectEndpoint } from "../../controller/engine/client.ts";
 import { BentoError, exitCodes } from "../../core/errors.ts";
+import { type Method, replySchemas } from "../../endpoint/protocol.ts";
 import { MAX_OUTPUT_BYTES } from "../../providers/provider.ts";
 
 const digest = `sha256:${"a".repeat(64)}`;

@@ -2,7 +2,7 @@
 import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { linuxEngine, platformName } from "../../controller/linux-engine.ts";
+import { linuxEngine, platformName } from "../../controller/engine/linux.ts";
 import { repoRoot, scratch } from "../support/scratch.ts";
 import { writeTree } from "../support/tree.ts";
 

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { parseSelector } from "../../controller/selector.ts";
+import { parseSelector } from "../../controller/fleet/selector.ts";
 
 const labels = { team: "search", tier: "" };
 

@@ -1,5 +1,5 @@
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
-import { migrate } from "../../controller/migrate.ts";
+import { migrate } from "../../controller/migration/migrate.ts";
 import { flyImage, useE2b, useFly } from "../support/clouds.ts";
 import { everyPair, type Machine, type Stop, smallWorkspace, tour, traveller, WRITER } from "../support/journeys.ts";
 import { type Cluster, NAMESPACE, startKubernetes } from "../support/kubernetes.ts";

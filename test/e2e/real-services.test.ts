@@ -3,7 +3,7 @@
 import { readFileSync } from "node:fs";
 import { afterAll, describe, expect, test } from "vitest";
 import * as z from "zod/mini";
-import { loadEngine } from "../../controller/engine.ts";
+import { loadEngine } from "../../controller/engine/load.ts";
 import { parseProviderAddress, schemeOf } from "../../providers/address.ts";
 import { conformanceSuite } from "../../providers/conformance.ts";
 import { findProvider } from "../../providers/index.ts";

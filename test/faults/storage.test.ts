@@ -2,7 +2,7 @@ import { execFileSync } from "node:child_process";
 import { readFileSync, rmSync, statfsSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, onTestFinished } from "vitest";
-import { loadCheckpoint } from "../../core/checkpoint/checkpoint.ts";
+import { loadCheckpoint } from "../../core/format/manifest.ts";
 import { Store } from "../../core/oci/store.ts";
 import { scratch } from "../support/scratch.ts";
 import { describeWith } from "../support/services.ts";

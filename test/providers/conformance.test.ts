@@ -1,5 +1,5 @@
 import { afterAll, describe, expect, test } from "vitest";
-import { loadEngine } from "../../controller/engine.ts";
+import { loadEngine } from "../../controller/engine/load.ts";
 import { type ConformanceOptions, conformanceSuite } from "../../providers/conformance.ts";
 import { docker } from "../../providers/docker/index.ts";
 import { local } from "../../providers/local/index.ts";

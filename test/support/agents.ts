@@ -3,7 +3,7 @@ import { appendFileSync, mkdirSync, statSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { pathToFileURL } from "node:url";
 import { expect } from "vitest";
-import { withDatabase } from "../../core/extensions/database.ts";
+import { withDatabase } from "../../core/extensions/sqlite/database.ts";
 import { jsonLines } from "./move.ts";
 import { writeTree } from "./tree.ts";
 

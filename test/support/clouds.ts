@@ -1,7 +1,7 @@
 // Stand-ins for E2B and Fly. No account is available to the tests, so the real SDKs talk to these servers.
 import Docker from "dockerode";
 import { afterAll, beforeAll } from "vitest";
-import { loadEngine } from "../../controller/engine.ts";
+import { loadEngine } from "../../controller/engine/load.ts";
 import type { Env } from "../../core/operation.ts";
 import { MANAGED_LABEL, type SandboxSpec } from "../../providers/provider.ts";
 import { type E2bStandIn, startE2b } from "./clouds/e2b.ts";

@@ -1,10 +1,10 @@
-import { loadCheckpoint } from "../../core/checkpoint/checkpoint.ts";
-import { highestNumber, withTags } from "../../core/checkpoint/history.ts";
-import { fetchCheckpoint, pullCheckpoints, pushCheckpoints } from "../../core/checkpoint/sync.ts";
+import { loadCheckpoint } from "../../core/format/manifest.ts";
+import { highestNumber, withTags } from "../../core/history/tags.ts";
 import { tagOf } from "../../core/oci/layout.ts";
 import { parseRemote } from "../../core/oci/reference.ts";
 import { withRepository } from "../../core/oci/repository.ts";
 import { Store } from "../../core/oci/store.ts";
+import { fetchCheckpoint, pullCheckpoints, pushCheckpoints } from "../../core/sync/sync.ts";
 import { writeGoCheckpoint } from "./go-bento.ts";
 import { scratch } from "./scratch.ts";
 

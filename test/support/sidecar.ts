@@ -1,7 +1,7 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished } from "vitest";
-import { listCheckpoints } from "../../core/checkpoint/history.ts";
+import { listCheckpoints } from "../../core/history/tags.ts";
 import { Store } from "../../core/oci/store.ts";
 import { loadWorkspace } from "../../core/workspace/workspace.ts";
 import { scratch } from "./scratch.ts";

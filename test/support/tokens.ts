@@ -1,6 +1,6 @@
 import { randomInt } from "node:crypto";
-import { NAMED_FORMATS } from "../../core/secrets/rules/named.ts";
-import { PREFIXED_FORMATS } from "../../core/secrets/rules/prefixed.ts";
+import { NAMED_FORMATS } from "../../core/secrets/scan/rules/named.ts";
+import { PREFIXED_FORMATS } from "../../core/secrets/scan/rules/prefixed.ts";
 
 /** A repeatable source of whole numbers below a limit (mulberry32). */
 export function seeded(seed) {

@@ -1,6 +1,6 @@
-import type { Entry } from "../../archive/entry.ts";
+import type { Entry } from "../../format/entry.ts";
 import { parentOf } from "../../fs/names.ts";
-import type { ListedShard } from "../contents.ts";
+import type { ListedShard } from "../read/contents.ts";
 
 /** A path on one side of a comparison, and where its content is. */
 export interface Version {

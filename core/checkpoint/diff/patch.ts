@@ -4,12 +4,12 @@ import { readIfPresent } from "../../fs/atomic.ts";
 import { toNative } from "../../fs/names.ts";
 import type { Store } from "../../oci/store.ts";
 import type { Operation } from "../../operation.ts";
-import { isCredentialContent, isCredentialFile } from "../../secrets/credential-files.ts";
-import { mask } from "../../secrets/mask.ts";
-import { createScanner } from "../../secrets/scanner.ts";
+import { isCredentialContent, isCredentialFile } from "../../secrets/scan/credential-files.ts";
+import { mask } from "../../secrets/scan/mask.ts";
+import { createScanner } from "../../secrets/scan/scanner.ts";
 import type { Workspace } from "../../workspace/workspace.ts";
-import { readFiles } from "../contents.ts";
-import { secretPolicy } from "../secret-policy.ts";
+import { readFiles } from "../read/contents.ts";
+import { secretPolicy } from "../save/secret-policy.ts";
 import { type Change, type Pair, pathsByShard, toChange, type Version } from "./change.ts";
 
 const MAX_FILE_BYTES = 8 * 1024 * 1024;

@@ -1,13 +1,13 @@
-import { sameMetadata } from "../../archive/entry.ts";
 import { SETTINGS_FILE } from "../../config/settings.ts";
+import { sameMetadata } from "../../format/entry.ts";
+import type { SealedFile } from "../../format/label.ts";
+import type { Checkpoint, Shard } from "../../format/manifest.ts";
 import type { Store } from "../../oci/store.ts";
 import type { Operation } from "../../operation.ts";
-import { openVault } from "../../secrets/vault.ts";
+import { openVault } from "../../secrets/seal/vault.ts";
 import type { Workspace } from "../../workspace/workspace.ts";
-import type { Checkpoint, Shard } from "../checkpoint.ts";
-import { hashFiles, listShards } from "../contents.ts";
-import type { SealedFile } from "../label.ts";
-import { openSealed } from "../unseal.ts";
+import { hashFiles, listShards } from "../read/contents.ts";
+import { openSealed } from "../read/unseal.ts";
 import { type Pair, pathsByShard, type Version, withoutImpliedFolders } from "./change.ts";
 import { compareSettings } from "./settings.ts";
 

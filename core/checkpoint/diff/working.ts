@@ -1,14 +1,14 @@
 import { SETTINGS_FILE } from "../../config/settings.ts";
 import { portableSettings } from "../../config/trust.ts";
+import type { Checkpoint } from "../../format/manifest.ts";
 import { digestOf } from "../../oci/spec.ts";
 import type { Operation } from "../../operation.ts";
-import { openVault } from "../../secrets/vault.ts";
+import { openVault } from "../../secrets/seal/vault.ts";
 import type { Workspace } from "../../workspace/workspace.ts";
-import type { Checkpoint } from "../checkpoint.ts";
-import { openSealed } from "../unseal.ts";
-import { workingChanges } from "../working-changes.ts";
+import { openSealed } from "../read/unseal.ts";
 import { type Pair, withoutImpliedFolders } from "./change.ts";
 import { compareSettings } from "./settings.ts";
+import { workingChanges } from "./working-changes.ts";
 
 /** Compares a checkpoint, or nothing, with the files on disk. */
 export async function compareWithWorking(

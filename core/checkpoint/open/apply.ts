@@ -1,7 +1,7 @@
 import * as fs from "node:fs";
-import { byPath, isOutside, sameTime } from "../../archive/entry.ts";
 import { stagedPath } from "../../archive/unpack.ts";
 import { errno, isMissing } from "../../errors.ts";
+import { byPath, isOutside, sameTime } from "../../format/entry.ts";
 import { tempName } from "../../fs/atomic.ts";
 import { utimesValue } from "../../fs/io.ts";
 import { parentOf, toNative } from "../../fs/names.ts";

@@ -1,12 +1,12 @@
 import type { Staging } from "../../archive/unpack.ts";
+import type { Checkpoint } from "../../format/manifest.ts";
 import type { FileIndex } from "../../workspace/file-index.ts";
 import type { Scan } from "../../workspace/scan.ts";
 import type { Workspace } from "../../workspace/workspace.ts";
-import type { Checkpoint } from "../checkpoint.ts";
-import type { ListedShard } from "../contents.ts";
-import type { OpenOptions } from "../types.ts";
+import type { ListedShard } from "../read/contents.ts";
+import type { Selection } from "../read/selection.ts";
 import type { Goal } from "./goal.ts";
-import type { Selection } from "./selection.ts";
+import type { OpenOptions } from "./types.ts";
 
 /** What the steps of one open share. */
 export interface Opening {

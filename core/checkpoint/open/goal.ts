@@ -1,10 +1,10 @@
-import { assertEntryCount, directoryEntry, type Entry, isOutside, unsafeArchive } from "../../archive/entry.ts";
 import { fromTarName, toTarName } from "../../archive/tar-names.ts";
 import { SETTINGS_FILE } from "../../config/settings.ts";
+import { assertEntryCount, directoryEntry, type Entry, isOutside, unsafeArchive } from "../../format/entry.ts";
+import type { SealedFile } from "../../format/label.ts";
 import { TEMP_PREFIX } from "../../fs/atomic.ts";
 import { parentOf } from "../../fs/names.ts";
-import type { ListedShard } from "../contents.ts";
-import type { SealedFile } from "../label.ts";
+import type { ListedShard } from "../read/contents.ts";
 
 /** One path that the checkpoint holds. */
 export interface Wanted {

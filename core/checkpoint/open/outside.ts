@@ -1,7 +1,7 @@
 import { existsSync, statSync } from "node:fs";
-import { isOutside, sameMetadata } from "../../archive/entry.ts";
 import { stagedPath } from "../../archive/unpack.ts";
-import { collectOutside, locateOutside, placeOutside } from "../../extensions/outside.ts";
+import { collectOutside, locateOutside, placeOutside } from "../../extensions/outside/collect.ts";
+import { isOutside, sameMetadata } from "../../format/entry.ts";
 import { sameBytes } from "../../fs/io.ts";
 import { toNative } from "../../fs/names.ts";
 import { addOutside, extensionContext } from "../../workspace/scan.ts";

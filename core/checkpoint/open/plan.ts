@@ -1,14 +1,14 @@
-import { isOutside, isRacy, sameMetadata, sameStamp } from "../../archive/entry.ts";
 import { BentoError } from "../../errors.ts";
 import { STORED_REPOSITORIES } from "../../extensions/git/linked.ts";
+import { isOutside, isRacy, sameMetadata, sameStamp } from "../../format/entry.ts";
+import { type Checkpoint, isFromGoBento } from "../../format/manifest.ts";
 import { parentOf } from "../../fs/names.ts";
+import { isWithin } from "../../fs/paths.ts";
 import { hasStamp } from "../../workspace/file-index.ts";
 import { IGNORE_FILE, matcherFor, type Rules } from "../../workspace/rules.ts";
 import type { Found } from "../../workspace/walk.ts";
-import { type Checkpoint, isFromGoBento } from "../checkpoint.ts";
 import type { Opening } from "./context.ts";
 import type { Wanted } from "./goal.ts";
-import { isWithin } from "./selection.ts";
 
 /** What Go bento leaves out of every checkpoint. */
 const GO_IGNORES = [IGNORE_FILE, "/bin/", ".DS_Store", "Thumbs.db", "*.swp", "*.swo", "*~", "__pycache__/", "*.pyc"];

@@ -1,22 +1,22 @@
 import { existsSync, mkdirSync, readdirSync, statSync } from "node:fs";
-import { type Entry, entryTally, isOutside } from "../../archive/entry.ts";
 import { blobFile, INFLATION, withListings, writeListing } from "../../archive/listing.ts";
 import { runJobs } from "../../archive/pool.ts";
 import type { Owner, Staging, UnpackedShard } from "../../archive/unpack.ts";
 import { SETTINGS_FILE } from "../../config/settings.ts";
+import { type Entry, entryTally, isOutside } from "../../format/entry.ts";
+import { type Checkpoint, isFromGoBento } from "../../format/manifest.ts";
 import { assertNoCollisions } from "../../fs/portable-names.ts";
 import { operationOf } from "../../operation.ts";
 import type { IndexedShard } from "../../workspace/file-index.ts";
 import { scanWorkspace } from "../../workspace/scan.ts";
+import { removeStaging, stagingRoot } from "../../workspace/staging.ts";
 import type { Workspace } from "../../workspace/workspace.ts";
-import { isSharedWith, loadIndex } from "../baseline.ts";
-import { type Checkpoint, isFromGoBento } from "../checkpoint.ts";
-import type { ListedShard } from "../contents.ts";
-import type { OpenOptions } from "../types.ts";
+import type { ListedShard } from "../read/contents.ts";
+import type { Selection } from "../read/selection.ts";
+import { isSharedWith, loadIndex } from "../save/baseline.ts";
 import type { Opening } from "./context.ts";
 import { buildGoal, type Goal } from "./goal.ts";
-import type { Selection } from "./selection.ts";
-import { removeStaging, stagingRoot } from "./staging.ts";
+import type { OpenOptions } from "./types.ts";
 
 /** Only root can give files away. */
 export function ownerFor(dir: string, { owner }: OpenOptions): Owner | undefined {

@@ -1,13 +1,13 @@
 import { lstatSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
-import { CLOCK_TICK_MS, isOutside, isRacy, sameMetadata } from "../../archive/entry.ts";
 import { SETTINGS_FILE } from "../../config/settings.ts";
 import { BentoError } from "../../errors.ts";
+import { CLOCK_TICK_MS, isOutside, isRacy, sameMetadata } from "../../format/entry.ts";
 import { toNative } from "../../fs/names.ts";
 import { type FileIndex, type IndexedSeal, indexShard } from "../../workspace/file-index.ts";
 import { rulesFingerprint } from "../../workspace/rules.ts";
 import { describe, type Found, readTarget } from "../../workspace/walk.ts";
-import { BACKUP_STATUS } from "../record.ts";
+import { BACKUP_STATUS } from "../save/record.ts";
 import type { Opening } from "./context.ts";
 import type { Wanted } from "./goal.ts";
 

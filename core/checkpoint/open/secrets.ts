@@ -1,14 +1,14 @@
 import * as fs from "node:fs";
-import { isOutside, unsafeArchive } from "../../archive/entry.ts";
+import { decodeSealedValues } from "../../archive/sealed-payload.ts";
 import { folderMaker, stagedPath } from "../../archive/unpack.ts";
 import { SETTINGS_FILE } from "../../config/settings.ts";
+import { isOutside, unsafeArchive } from "../../format/entry.ts";
+import type { Label } from "../../format/label.ts";
 import { setFileTime, writeFully } from "../../fs/io.ts";
 import { parentOf, toNative } from "../../fs/names.ts";
-import { openVault } from "../../secrets/vault.ts";
+import { openVault } from "../../secrets/seal/vault.ts";
 import { hasStamp } from "../../workspace/file-index.ts";
-import type { Label } from "../label.ts";
-import { decodeSealedValues } from "../sealed-payload.ts";
-import { openSealed } from "../unseal.ts";
+import { openSealed } from "../read/unseal.ts";
 import type { Opening } from "./context.ts";
 import type { Wanted } from "./goal.ts";
 import type { Plan } from "./plan.ts";
@@ -105,7 +105,7 @@ async function restoreGoSecrets(opening: Opening, plan: Plan, result: Unsealed):
   const { workspace, checkpoint, goal, options } = opening;
   const records = checkpoint.label.scrubRecords ?? [];
   if (records.length === 0) return;
-  const { goSecretValues } = await import("../../secrets/go-envelope.ts");
+  const { goSecretValues } = await import("../../secrets/seal/go-envelope.ts");
   const source = { env: workspace.env, privateKeyFile: options.privateKeyFile };
   const values = await goSecretValues(workspace.store, checkpoint, source);
   for (const { path, replacements } of records) {

@@ -1,13 +1,13 @@
 import * as fs from "node:fs";
-import { isOutside, sameMetadata } from "../../archive/entry.ts";
 import { blobFile, INFLATION } from "../../archive/listing.ts";
 import { runJobs } from "../../archive/pool.ts";
 import { folderMaker, stagedPath, stageFile } from "../../archive/unpack.ts";
 import { errno } from "../../errors.ts";
+import { isOutside, sameMetadata } from "../../format/entry.ts";
 import { sameBytes, utimesValue } from "../../fs/io.ts";
 import { encodeName, parentOf, toNative } from "../../fs/names.ts";
 import { assertNameFits, nameCollision } from "../../fs/portable-names.ts";
-import type { ListedShard } from "../contents.ts";
+import type { ListedShard } from "../read/contents.ts";
 import { type Opening, onDisk } from "./context.ts";
 import type { Wanted } from "./goal.ts";
 import { keepAsItIs, type Plan } from "./plan.ts";

@@ -1,13 +1,14 @@
 import { basename, dirname, join } from "node:path";
-import { adopt, readAdopted } from "../adopted.ts";
+import { inside } from "../../fs/paths.ts";
 import type { Extension, StateFile, Target } from "../extension.ts";
-import { below, entriesOf, inside, namesOf, readRange, statOf } from "../files.ts";
+import { below, entriesOf, namesOf, readRange, statOf } from "../files.ts";
 import { linkedRepository } from "../git/linked.ts";
-import { placeFile } from "../merge.ts";
-import type { Site } from "../site.ts";
-import { parseStored, storedFolder } from "../stored-paths.ts";
-import { refusal } from "../target.ts";
-import { blocksOf, messageFrom, objectOf, parseObject, stringOf } from "../transcript.ts";
+import type { Host } from "../host.ts";
+import { adopt, readAdopted } from "../outside/adopted.ts";
+import { placeFile } from "../outside/merge.ts";
+import { parseStored, storedFolder } from "../outside/stored-paths.ts";
+import { refusal } from "../outside/target.ts";
+import { blocksOf, messageFrom, objectOf, parseObject, stringOf } from "../transcripts/transcript.ts";
 import { stateFilesIn } from "./shared.ts";
 
 const STORED = "/~/.claude";
@@ -17,7 +18,7 @@ const HEAD_BYTES = 64 * 1024;
 /** Folders outside `projects` that hold one subfolder per session. */
 const BY_SESSION = ["file-history", "tasks"];
 
-const rootOf = (site: Site): string => site.folder("CLAUDE_CONFIG_DIR", ".claude");
+const rootOf = (host: Host): string => host.folder("CLAUDE_CONFIG_DIR", ".claude");
 const dashed = (dir: string): string => dir.normalize("NFC").replace(/[^a-zA-Z0-9]/g, "-");
 
 /** The name of the folder in which Claude Code keeps a directory's sessions. Two directories can share one. */
@@ -29,14 +30,14 @@ function projectKey(dir: string): string {
   return `${key.slice(0, MAX_KEY_LENGTH)}-${Math.abs(hash).toString(36)}`;
 }
 
-function keyOf(site: Site, dir: string): string {
-  return (site.env.CLAUDE_CONFIG_DIR && site.env.CLAUDE_CODE_PROJECT_DIR_NAME) || projectKey(dir);
+function keyOf(host: Host, dir: string): string {
+  return (host.env.CLAUDE_CONFIG_DIR && host.env.CLAUDE_CODE_PROJECT_DIR_NAME) || projectKey(dir);
 }
 
 /** All worktrees of a repository share the main checkout's memory. */
-function memoryKey(site: Site): string {
-  const common = linkedRepository(site.dir)?.common;
-  return keyOf(site, common && basename(common) === ".git" ? dirname(common) : site.dir);
+function memoryKey(host: Host): string {
+  const common = linkedRepository(host.dir)?.common;
+  return keyOf(host, common && basename(common) === ".git" ? dirname(common) : host.dir);
 }
 
 function firstCwd(file: string): string | null {
@@ -53,8 +54,8 @@ function firstCwd(file: string): string | null {
 }
 
 /** For each transcript in a project folder, the directory that it was started in. */
-function startDirs(site: Site, folder: string): Map<string, string | null> {
-  const known = site.remember<[string, string | null][]>(`claude:${folder}`, [folder], (earlier) => {
+function startDirs(host: Host, folder: string): Map<string, string | null> {
+  const known = host.remember<[string, string | null][]>(`claude:${folder}`, [folder], (earlier) => {
     const read = new Map(earlier);
     const ids = namesOf(folder, "file").flatMap((name) => (name.endsWith(".jsonl") ? name.slice(0, -6) : []));
     return ids.map((id) => [id, read.get(id) ?? firstCwd(join(folder, `${id}.jsonl`))]);
@@ -63,16 +64,16 @@ function startDirs(site: Site, folder: string): Map<string, string | null> {
 }
 
 /** For each session in a project folder, its directory relative to the workspace; undefined if it is another's. */
-function owners(site: Site, key: string): Map<string, string | undefined> {
-  const started = startDirs(site, join(rootOf(site), "projects", key));
-  const adopted = started.size > 0 ? readAdopted(site) : {};
-  const isMain = key === keyOf(site, site.dir);
+function owners(host: Host, key: string): Map<string, string | undefined> {
+  const started = startDirs(host, join(rootOf(host), "projects", key));
+  const adopted = started.size > 0 ? readAdopted(host) : {};
+  const isMain = key === keyOf(host, host.dir);
   const byStart = new Map<string | null, string | undefined>();
   const ownerOf = (cwd: string | null): string | undefined => {
     // A transcript that names a directory with another key was moved here, and Claude Code takes it as this one's.
-    if (!cwd || !keyOf(site, cwd).startsWith(key.slice(0, MAX_KEY_LENGTH))) return isMain ? "" : undefined;
-    if (key.length <= MAX_KEY_LENGTH && keyOf(site, cwd) !== key) return isMain ? "" : undefined;
-    return inside(site.dir.normalize("NFC"), cwd.normalize("NFC"));
+    if (!cwd || !keyOf(host, cwd).startsWith(key.slice(0, MAX_KEY_LENGTH))) return isMain ? "" : undefined;
+    if (key.length <= MAX_KEY_LENGTH && keyOf(host, cwd) !== key) return isMain ? "" : undefined;
+    return inside(host.dir.normalize("NFC"), cwd.normalize("NFC"));
   };
   return new Map(
     [...started].map(([id, cwd]) => {
@@ -82,19 +83,19 @@ function owners(site: Site, key: string): Map<string, string | undefined> {
   );
 }
 
-function find(site: Site): StateFile[] {
-  const root = rootOf(site);
-  const main = keyOf(site, site.dir);
-  const start = dashed(site.dir).slice(0, MAX_KEY_LENGTH);
+function find(host: Host): StateFile[] {
+  const root = rootOf(host);
+  const main = keyOf(host, host.dir);
+  const start = dashed(host.dir).slice(0, MAX_KEY_LENGTH);
   const keys = namesOf(join(root, "projects"), "directory").filter((key) => key === main || key.startsWith(start));
   const files: StateFile[] = [];
   const addFolder = (stored: string, dir: string): void => {
-    for (const file of stateFilesIn(site, stored, dir)) files.push(file);
+    for (const file of stateFilesIn(host, stored, dir)) files.push(file);
   };
   const ids = new Set<string>();
   for (const key of keys) {
     const folder = join(root, "projects", key);
-    const sessions = owners(site, key);
+    const sessions = owners(host, key);
     for (const { name, kind } of entriesOf(folder)) {
       const id = name.replace(/\.jsonl(?:\.bento-\w+)?$/, "");
       const cwd = sessions.has(id) ? sessions.get(id) : key === main ? "" : undefined;
@@ -107,7 +108,7 @@ function find(site: Site): StateFile[] {
       if (session) ids.add(id);
     }
   }
-  addFolder(`${storedFolder(PROJECTS, "")}/memory`, join(root, "projects", memoryKey(site), "memory"));
+  addFolder(`${storedFolder(PROJECTS, "")}/memory`, join(root, "projects", memoryKey(host), "memory"));
   for (const kind of ids.size > 0 ? BY_SESSION : []) {
     for (const id of namesOf(join(root, kind), "directory")) {
       if (ids.has(id)) addFolder(`${storedFolder(PROJECTS, "")}/.${kind}/${id}`, join(root, kind, id));
@@ -116,18 +117,18 @@ function find(site: Site): StateFile[] {
   return files;
 }
 
-function locate(site: Site, path: string): Target | undefined {
-  const stored = parseStored(site, PROJECTS, path);
+function locate(host: Host, path: string): Target | undefined {
+  const stored = parseStored(host, PROJECTS, path);
   if (!stored) return undefined;
   const { cwd, rest } = stored;
-  const root = rootOf(site);
+  const root = rootOf(host);
   if (/^memory(?:\/|$)/i.test(rest)) {
-    return cwd === site.dir ? { root, path: `projects/${memoryKey(site)}/${rest}`, policy: "memory" } : undefined;
+    return cwd === host.dir ? { root, path: `projects/${memoryKey(host)}/${rest}`, policy: "memory" } : undefined;
   }
   const kind = BY_SESSION.find((each) => below(`.${each}`, rest));
   // These folders are shared by all projects, and a session that was forked into two shares its own.
   if (kind) return { root, path: rest.slice(1), policy: "keep" };
-  return { root, path: `projects/${keyOf(site, cwd)}/${rest}` };
+  return { root, path: `projects/${keyOf(host, cwd)}/${rest}` };
 }
 
 export const claudeCode: Extension = {
@@ -137,37 +138,37 @@ export const claudeCode: Extension = {
     agent: ["CLAUDE.md", "CLAUDE.local.md", "/.claude/*", "!/.claude/worktrees/", "/.mcp.json", "/.worktreeinclude"],
   }),
   agent: {
-    homes: (site) => [
+    homes: (host) => [
       {
         stored: STORED,
-        dir: rootOf(site),
+        dir: rootOf(host),
         settings:
           "CLAUDE.md settings.json keybindings.json rules skills commands agents agent-memory hooks output-styles".split(
             " ",
           ),
         private: [".credentials.json", ".claude.json*", "backups", "history.jsonl"],
       },
-      { stored: "/~", dir: site.home, settings: [], private: [".claude.json*"] },
+      { stored: "/~", dir: host.home, settings: [], private: [".claude.json*"] },
     ],
     find,
     locate,
     place(delivery, { path, staged }, target) {
-      const { site } = delivery;
+      const { host } = delivery;
       const [top, key = "", name = ""] = target.path.split("/");
       if (top !== "projects" || target.policy) return placeFile(delivery, staged, target);
-      const cwd = inside(site.dir, parseStored(site, PROJECTS, path)?.cwd) ?? "";
+      const cwd = inside(host.dir, parseStored(host, PROJECTS, path)?.cwd) ?? "";
       const id = name.replace(/\.jsonl(?:\.bento-\w+)?$/, "");
-      const sessions = owners(site, key);
+      const sessions = owners(host, key);
       // `app/other` has the same key as `app-other` beside the workspace.
       const foreign = cwd
         ? [...sessions.values()].includes(undefined)
         : sessions.has(id) && sessions.get(id) === undefined;
-      const moved = delivery.origin !== undefined && delivery.origin !== site.dir;
-      const sameKey = moved && keyOf(site, delivery.origin ?? "") === key;
-      if (foreign && !(sameKey && startDirs(site, join(target.root, top, key)).get(id) === delivery.origin)) {
+      const moved = delivery.origin !== undefined && delivery.origin !== host.dir;
+      const sameKey = moved && keyOf(host, delivery.origin ?? "") === key;
+      if (foreign && !(sameKey && startDirs(host, join(target.root, top, key)).get(id) === delivery.origin)) {
         throw refusal("Claude Code keeps another project's sessions there");
       }
-      if (name.endsWith(".jsonl") && (cwd || sameKey)) adopt(site, `claude:${key}/${id}`, cwd);
+      if (name.endsWith(".jsonl") && (cwd || sameKey)) adopt(host, `claude:${key}/${id}`, cwd);
       return placeFile(delivery, staged, target);
     },
     *messages(entries) {

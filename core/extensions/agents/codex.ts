@@ -1,5 +1,5 @@
 import type { Extension } from "../extension.ts";
-import { blocksOf, messageFrom, objectOf, parseObject, toolResult, toolUse } from "../transcript.ts";
+import { blocksOf, messageFrom, objectOf, parseObject, toolResult, toolUse } from "../transcripts/transcript.ts";
 import { codexHome, findRollouts, locateRollout, placeRollout, STORED } from "./codex-rollouts.ts";
 import { sharedSkills } from "./shared.ts";
 
@@ -8,16 +8,16 @@ export const codex: Extension = {
   markers: [".codex"],
   layers: () => ({ agent: ["/.codex/", "AGENTS.md"] }),
   agent: {
-    homes: (site) => [
+    homes: (host) => [
       {
         stored: STORED,
-        dir: codexHome(site),
+        dir: codexHome(host),
         settings: "config.toml *.config.toml AGENTS.md AGENTS.override.md hooks.json agents prompts rules skills".split(
           " ",
         ),
         private: ["auth.json", ".credentials.json", "*.sqlite*", "history.jsonl"],
       },
-      sharedSkills(site),
+      sharedSkills(host),
     ],
     find: findRollouts,
     locate: locateRollout,

@@ -1,19 +1,20 @@
 import { join } from "node:path";
 import { parse } from "yaml";
+import { inside } from "../../fs/paths.ts";
 import type { Extension, StateFile, Target } from "../extension.ts";
-import { inside, namesOf, statOf, textOf } from "../files.ts";
-import { placeFile, replaceValues } from "../merge.ts";
-import type { Site } from "../site.ts";
-import { copyId, movedDir, parseStored, storedFolder } from "../stored-paths.ts";
-import { refusal } from "../target.ts";
-import { blocksOf, listOf, messageFrom, objectOf, stringOf, toolResult, toolUse } from "../transcript.ts";
+import { namesOf, statOf, textOf } from "../files.ts";
+import type { Host } from "../host.ts";
+import { placeFile, replaceValues } from "../outside/merge.ts";
+import { copyId, movedDir, parseStored, storedFolder } from "../outside/stored-paths.ts";
+import { refusal } from "../outside/target.ts";
+import { blocksOf, listOf, messageFrom, objectOf, stringOf, toolResult, toolUse } from "../transcripts/transcript.ts";
 import { stateFilesIn } from "./shared.ts";
 
 const STORED = "/~/.copilot";
 const SESSIONS = `${STORED}/session-state`;
 const DESCRIPTION = "workspace.yaml";
 
-const rootOf = (site: Site): string => site.folder("COPILOT_HOME", ".copilot");
+const rootOf = (host: Host): string => host.folder("COPILOT_HOME", ".copilot");
 
 function describedIn(file: string): Record<string, unknown> {
   try {
@@ -24,40 +25,40 @@ function describedIn(file: string): Record<string, unknown> {
 }
 
 /** A session's directory relative to the workspace; null if it is another project's, or does not say. */
-function ownerOf(site: Site, id: string): string | null {
-  const file = join(rootOf(site), "session-state", id, DESCRIPTION);
-  return site.remember(`copilot:${id}`, [file], () => inside(site.dir, stringOf(describedIn(file).cwd)) ?? null);
+function ownerOf(host: Host, id: string): string | null {
+  const file = join(rootOf(host), "session-state", id, DESCRIPTION);
+  return host.remember(`copilot:${id}`, [file], () => inside(host.dir, stringOf(describedIn(file).cwd)) ?? null);
 }
 
-function find(site: Site): StateFile[] {
-  const sessions = join(rootOf(site), "session-state");
+function find(host: Host): StateFile[] {
+  const sessions = join(rootOf(host), "session-state");
   return namesOf(sessions, "directory").flatMap((id) => {
-    const cwd = ownerOf(site, id);
+    const cwd = ownerOf(host, id);
     if (cwd === null) return [];
     const stored = `${storedFolder(SESSIONS, cwd)}/${id}`;
-    return stateFilesIn(site, stored, join(sessions, id)).map((file) =>
+    return stateFilesIn(host, stored, join(sessions, id)).map((file) =>
       file.path === `${stored}/events.jsonl` ? { ...file, session: { id, cwd } } : file,
     );
   });
 }
 
-function locate(site: Site, path: string): Target | undefined {
-  const [, id, rest] = /^(\w[\w-]*)\/(.+)$/s.exec(parseStored(site, SESSIONS, path)?.rest ?? "") ?? [];
+function locate(host: Host, path: string): Target | undefined {
+  const [, id, rest] = /^(\w[\w-]*)\/(.+)$/s.exec(parseStored(host, SESSIONS, path)?.rest ?? "") ?? [];
   if (!id) return undefined;
   const exists = (each: string): boolean =>
-    statOf(join(rootOf(site), "session-state", each, DESCRIPTION)) !== undefined;
-  const isForeign = (each: string): boolean => exists(each) && ownerOf(site, each) === null;
+    statOf(join(rootOf(host), "session-state", each, DESCRIPTION)) !== undefined;
+  const isForeign = (each: string): boolean => exists(each) && ownerOf(host, each) === null;
   // Ids are unique on a machine. Where another directory has this one, the workspace gets a copy.
-  const localId = isForeign(id) || exists(copyId(site, id)) ? copyId(site, id) : id;
+  const localId = isForeign(id) || exists(copyId(host, id)) ? copyId(host, id) : id;
   if (isForeign(localId)) throw refusal("another project has a session of that name");
-  return { root: rootOf(site), path: `session-state/${localId}/${rest}` };
+  return { root: rootOf(host), path: `session-state/${localId}/${rest}` };
 }
 
 /** GitHub Copilot's command line agent. */
 export const copilot: Extension = {
   name: "copilot",
   markers: [],
-  detect: (site) => ["copilot-instructions.md", "instructions"].some((name) => statOf(join(site.dir, ".github", name))),
+  detect: (host) => ["copilot-instructions.md", "instructions"].some((name) => statOf(join(host.dir, ".github", name))),
   layers: () => ({
     agent: [
       "AGENTS.md",
@@ -66,10 +67,10 @@ export const copilot: Extension = {
     ],
   }),
   agent: {
-    homes: (site) => [
+    homes: (host) => [
       {
         stored: STORED,
-        dir: rootOf(site),
+        dir: rootOf(host),
         settings:
           "settings.json mcp-config.json permissions-config.json copilot-instructions.md instructions agents skills".split(
             " ",
@@ -80,8 +81,8 @@ export const copilot: Extension = {
     find,
     locate,
     place(delivery, { path, staged }, target) {
-      const { site, origin } = delivery;
-      const { cwd = site.dir, rest = "" } = parseStored(site, SESSIONS, path) ?? {};
+      const { host, origin } = delivery;
+      const { cwd = host.dir, rest = "" } = parseStored(host, SESSIONS, path) ?? {};
       const [id = ""] = rest.split("/");
       const [, localId = "", name] = target.path.split("/");
       if (name === DESCRIPTION) {
@@ -91,7 +92,7 @@ export const copilot: Extension = {
           ...old,
           id: localId,
           cwd,
-          ...(old.git_root ? { git_root: movedDir(site, origin, stringOf(old.git_root)) } : {}),
+          ...(old.git_root ? { git_root: movedDir(host, origin, stringOf(old.git_root)) } : {}),
         };
         if (old.id === localId && old.cwd === cwd) return placeFile(delivery, staged, target);
         const scalar = (value: unknown): string =>
@@ -103,7 +104,7 @@ export const copilot: Extension = {
       return placeFile(delivery, staged, target, (line) => {
         const renamed = line.replaceAll(id, localId);
         if (!/"type":\s*"session\./.test(line.slice(0, 200))) return renamed;
-        const adapt = (dir: string): string => movedDir(site, origin, dir);
+        const adapt = (dir: string): string => movedDir(host, origin, dir);
         return replaceValues(replaceValues(renamed, "cwd", adapt), "gitRoot", adapt);
       });
     },

@@ -1,16 +1,24 @@
 import { join } from "node:path";
 import { pathToFileURL } from "node:url";
-import { withDatabase } from "../database.ts";
-import type { AgentHome, Arrival, Delivery, StateFile, Target } from "../extension.ts";
+import type { AgentHome, Delivery, StagedFile, StateFile, Target } from "../extension.ts";
 import { hashOf, namesOf, statOf, textOf } from "../files.ts";
-import { placeFile } from "../merge.ts";
-import { exportSessions, locateExport } from "../rows/export.ts";
-import { rowsOf } from "../rows/format.ts";
-import { importSession } from "../rows/import.ts";
-import type { RowStore } from "../rows/store.ts";
-import type { Site } from "../site.ts";
-import { WORKSPACE } from "../stored-paths.ts";
-import { blocksOf, type Json, listOf, type Message, messageFrom, parseObject, stringOf } from "../transcript.ts";
+import type { Host } from "../host.ts";
+import { placeFile } from "../outside/merge.ts";
+import { WORKSPACE } from "../outside/stored-paths.ts";
+import { withDatabase } from "../sqlite/database.ts";
+import { exportSessions, locateExport } from "../sqlite/rows/export.ts";
+import { rowsOf } from "../sqlite/rows/format.ts";
+import { importSession } from "../sqlite/rows/import.ts";
+import type { RowStore } from "../sqlite/rows/store.ts";
+import {
+  blocksOf,
+  type Json,
+  listOf,
+  type Message,
+  messageFrom,
+  parseObject,
+  stringOf,
+} from "../transcripts/transcript.ts";
 import { stateFilesIn } from "./shared.ts";
 
 // The editor lists a workspace's chats in that workspace's database, and keeps their text in a global one.
@@ -21,41 +29,41 @@ const STORED_CHATS = `${STORED}/globalStorage`;
 const STORED_WORKSPACE = new RegExp(`/Cursor/User/workspaceStorage/${WORKSPACE}/(.+)$`, "s");
 const OF_CHAT = "key = 'composerData:' || ? OR key BETWEEN 'bubbleId:' || ? || ':' AND 'bubbleId:' || ? || ';'";
 
-function userDir(site: Site): string {
-  if (process.platform === "darwin") return join(site.home, "Library/Application Support/Cursor/User");
+function userDir(host: Host): string {
+  if (process.platform === "darwin") return join(host.home, "Library/Application Support/Cursor/User");
   const base =
     process.platform === "win32"
-      ? site.folder("APPDATA", "AppData/Roaming")
-      : site.folder("XDG_CONFIG_HOME", ".config");
+      ? host.folder("APPDATA", "AppData/Roaming")
+      : host.folder("XDG_CONFIG_HOME", ".config");
   return join(base, "Cursor/User");
 }
 
-export function editorHome(site: Site): AgentHome {
-  return { stored: STORED, dir: userDir(site), settings: [], private: ["globalStorage/state.vscdb*"] };
+export function editorHome(host: Host): AgentHome {
+  return { stored: STORED, dir: userDir(host), settings: [], private: ["globalStorage/state.vscdb*"] };
 }
 
 /** The name that the editor derives for a folder's storage, as VS Code does. */
-function derivedName(site: Site): string {
-  const stat = statOf(site.dir);
-  return hashOf(site.dir + (process.platform === "linux" ? stat?.ino : Math.floor(stat?.birthtimeMs ?? 0)), "md5");
+function derivedName(host: Host): string {
+  const stat = statOf(host.dir);
+  return hashOf(host.dir + (process.platform === "linux" ? stat?.ino : Math.floor(stat?.birthtimeMs ?? 0)), "md5");
 }
 
-function storageName(site: Site): string | null {
-  const storage = join(userDir(site), "workspaceStorage");
+function storageName(host: Host): string | null {
+  const storage = join(userDir(host), "workspaceStorage");
   if (!statOf(storage)) return null;
-  if (statOf(join(storage, derivedName(site)))) return derivedName(site);
-  return site.remember(`cursor:${storage}`, [storage], () => {
+  if (statOf(join(storage, derivedName(host)))) return derivedName(host);
+  return host.remember(`cursor:${storage}`, [storage], () => {
     const names = (name: string): boolean => {
       const folder = stringOf(parseObject(textOf(join(storage, name, "workspace.json"))).folder) ?? "";
-      return [pathToFileURL(site.dir).href, `file://${site.dir}`].includes(folder.replace(/%3A/i, ":"));
+      return [pathToFileURL(host.dir).href, `file://${host.dir}`].includes(folder.replace(/%3A/i, ":"));
     };
     return namesOf(storage, "directory").find(names) ?? null;
   });
 }
 
-function storeOf(site: Site, listFile: string | undefined): RowStore {
+function storeOf(host: Host, listFile: string | undefined): RowStore {
   return {
-    file: join(userDir(site), "globalStorage/state.vscdb"),
+    file: join(userDir(host), "globalStorage/state.vscdb"),
     stored: STORED_CHATS,
     sessions() {
       if (!listFile || !statOf(listFile)) return [];
@@ -67,7 +75,7 @@ function storeOf(site: Site, listFile: string | undefined): RowStore {
         Array.isArray(selectedComposerIds) ? selectedComposerIds.map((id) => [id, undefined]) : [],
       );
       for (const { composerId, name } of listOf(allComposers)) titles.set(composerId, name);
-      return [...titles].map(([id, title]) => ({ key: String(id), cwd: site.dir, title: stringOf(title) }));
+      return [...titles].map(([id, title]) => ({ key: String(id), cwd: host.dir, title: stringOf(title) }));
     },
     fingerprints: [`SELECT count(*), total(length(value)), total(rowid) FROM cursorDiskKV WHERE ${OF_CHAT}`],
     tables: [{ name: "cursorDiskKV", where: OF_CHAT, turn: "key" }],
@@ -75,26 +83,26 @@ function storeOf(site: Site, listFile: string | undefined): RowStore {
   };
 }
 
-export function findEditorState(site: Site): StateFile[] {
-  const name = storageName(site);
+export function findEditorState(host: Host): StateFile[] {
+  const name = storageName(host);
   if (!name) return [];
-  const folder = join(userDir(site), "workspaceStorage", name);
+  const folder = join(userDir(host), "workspaceStorage", name);
   const list = join(folder, "state.vscdb");
-  const files = stateFilesIn(site, `${STORED}/workspaceStorage/${WORKSPACE}`, folder);
-  return [...exportSessions(site, storeOf(site, list), [list, `${list}-wal`]), ...files];
+  const files = stateFilesIn(host, `${STORED}/workspaceStorage/${WORKSPACE}`, folder);
+  return [...exportSessions(host, storeOf(host, list), [list, `${list}-wal`]), ...files];
 }
 
-export function locateEditorState(site: Site, path: string): Target | undefined {
+export function locateEditorState(host: Host, path: string): Target | undefined {
   const rest = STORED_WORKSPACE.exec(path)?.[1];
-  if (!rest) return locateExport(STORED_CHATS, path, () => storeOf(site, undefined).file);
-  return { root: userDir(site), path: `workspaceStorage/${storageName(site) ?? derivedName(site)}/${rest}` };
+  if (!rest) return locateExport(STORED_CHATS, path, () => storeOf(host, undefined).file);
+  return { root: userDir(host), path: `workspaceStorage/${storageName(host) ?? derivedName(host)}/${rest}` };
 }
 
-export function placeEditorState(delivery: Delivery, { path, staged }: Arrival, target: Target): boolean {
-  const { site } = delivery;
-  if (path.startsWith(`${STORED_CHATS}/`)) return importSession(delivery, storeOf(site, undefined), staged);
+export function placeEditorState(delivery: Delivery, { path, staged }: StagedFile, target: Target): boolean {
+  const { host } = delivery;
+  if (path.startsWith(`${STORED_CHATS}/`)) return importSession(delivery, storeOf(host, undefined), staged);
   if (STORED_WORKSPACE.exec(path)?.[1] !== "workspace.json") return placeFile(delivery, staged, target);
-  const text = JSON.stringify({ folder: pathToFileURL(site.dir).href }, null, 2);
+  const text = JSON.stringify({ folder: pathToFileURL(host.dir).href }, null, 2);
   return placeFile(delivery, staged, { ...target, policy: "keep" }, (_line, index) => (index === 0 ? text : ""));
 }
 

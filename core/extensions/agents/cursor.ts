@@ -1,9 +1,9 @@
 import { join } from "node:path";
 import type { Extension, StateFile } from "../extension.ts";
 import { below, hashOf } from "../files.ts";
-import type { Site } from "../site.ts";
-import { WORKSPACE } from "../stored-paths.ts";
-import { blocksOf, messageFrom, objectOf } from "../transcript.ts";
+import type { Host } from "../host.ts";
+import { WORKSPACE } from "../outside/stored-paths.ts";
+import { blocksOf, messageFrom, objectOf } from "../transcripts/transcript.ts";
 import { editorHome, editorMessages, findEditorState, locateEditorState, placeEditorState } from "./cursor-editor.ts";
 import { stateFilesIn } from "./shared.ts";
 
@@ -11,14 +11,14 @@ const STORED = "/~/.cursor";
 const CHATS = `${STORED}/chats/${WORKSPACE}`;
 const TRANSCRIPTS = `${STORED}/projects/${WORKSPACE}/agent-transcripts`;
 
-const rootOf = (site: Site): string => site.folder("CURSOR_CONFIG_DIR", ".cursor");
-const chatsOf = (site: Site): string => `chats/${hashOf(site.dir, "md5")}`;
-const transcriptsOf = (site: Site): string =>
-  `projects/${site.dir.replace(/[^a-zA-Z0-9]+/g, "-").replace(/^-|-$/g, "")}/agent-transcripts`;
+const rootOf = (host: Host): string => host.folder("CURSOR_CONFIG_DIR", ".cursor");
+const chatsOf = (host: Host): string => `chats/${hashOf(host.dir, "md5")}`;
+const transcriptsOf = (host: Host): string =>
+  `projects/${host.dir.replace(/[^a-zA-Z0-9]+/g, "-").replace(/^-|-$/g, "")}/agent-transcripts`;
 
 /** Marks the files whose path, after `stored`, has a session's id in the first group of `pattern`. */
-function withSessions(site: Site, stored: string, dir: string, pattern: RegExp): StateFile[] {
-  return stateFilesIn(site, stored, dir).map((file) => {
+function withSessions(host: Host, stored: string, dir: string, pattern: RegExp): StateFile[] {
+  return stateFilesIn(host, stored, dir).map((file) => {
     const id = pattern.exec(below(stored, file.path) ?? "")?.[1];
     return id ? { ...file, session: { id, cwd: "" } } : file;
   });
@@ -29,39 +29,39 @@ export const cursor: Extension = {
   markers: [".cursor", ".cursorrules", ".cursorignore"],
   layers: () => ({ agent: ["/.cursor/", "/.cursorrules", "/.cursorignore", "/.cursorindexingignore", "AGENTS.md"] }),
   agent: {
-    homes: (site) => [
+    homes: (host) => [
       {
         stored: STORED,
-        dir: rootOf(site),
+        dir: rootOf(host),
         settings: ["mcp.json", "hooks.json", "rules", "commands", "skills", "agents"],
         // cli-config.json names the account that is logged in.
         private: ["auth.json", "cli-config.json", "projects/*/mcp-auth.json"],
       },
       {
         stored: "/~/.config/cursor",
-        dir: join(site.folder("XDG_CONFIG_HOME", ".config"), "cursor"),
+        dir: join(host.folder("XDG_CONFIG_HOME", ".config"), "cursor"),
         settings: [],
         private: ["auth.json"],
       },
-      editorHome(site),
+      editorHome(host),
     ],
     // Where a session has several files, the first that is listed gives its description.
-    find: (site) => [
-      ...findEditorState(site),
+    find: (host) => [
+      ...findEditorState(host),
       ...withSessions(
-        site,
+        host,
         TRANSCRIPTS,
-        join(rootOf(site), transcriptsOf(site)),
+        join(rootOf(host), transcriptsOf(host)),
         /^(?:[^/]+\/)?([^/]+)\.(?:jsonl|txt)$/,
       ),
-      ...withSessions(site, CHATS, join(rootOf(site), chatsOf(site)), /^([^/]+)\/store\.db$/),
+      ...withSessions(host, CHATS, join(rootOf(host), chatsOf(host)), /^([^/]+)\/store\.db$/),
     ],
-    locate(site, path) {
+    locate(host, path) {
       const [chat, transcript] = [below(CHATS, path), below(TRANSCRIPTS, path)];
-      if (chat) return { root: rootOf(site), path: `${chatsOf(site)}/${chat}` };
+      if (chat) return { root: rootOf(host), path: `${chatsOf(host)}/${chat}` };
       return transcript
-        ? { root: rootOf(site), path: `${transcriptsOf(site)}/${transcript}` }
-        : locateEditorState(site, path);
+        ? { root: rootOf(host), path: `${transcriptsOf(host)}/${transcript}` }
+        : locateEditorState(host, path);
     },
     place: placeEditorState,
     *messages(entries) {

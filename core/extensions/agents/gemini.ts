@@ -1,11 +1,12 @@
 import { basename, join } from "node:path";
 import { writeFileAtomic } from "../../fs/atomic.ts";
+import { inside } from "../../fs/paths.ts";
 import type { Extension, StateFile } from "../extension.ts";
-import { hashOf, inside, namesOf, statOf, textOf } from "../files.ts";
-import { placeFile } from "../merge.ts";
-import type { Site } from "../site.ts";
-import { parseStored, storedFolder } from "../stored-paths.ts";
-import { checkedPath, handOver, makeParents } from "../target.ts";
+import { hashOf, namesOf, statOf, textOf } from "../files.ts";
+import type { Host } from "../host.ts";
+import { placeFile } from "../outside/merge.ts";
+import { parseStored, storedFolder } from "../outside/stored-paths.ts";
+import { checkedPath, handOver, makeParents } from "../outside/target.ts";
 import {
   blocksOf,
   entriesIn,
@@ -17,7 +18,7 @@ import {
   stringOf,
   textIn,
   toolUse,
-} from "../transcript.ts";
+} from "../transcripts/transcript.ts";
 import { sharedSkills, stateFilesIn } from "./shared.ts";
 
 const STORED = "/~/.gemini";
@@ -26,31 +27,31 @@ const OWNER_FILE = ".project_root";
 const KEPT = ["chats", "memory", "checkpoints", "tool-outputs"];
 const SAVED_CHAT = /^checkpoint-[^/]+\.json$/;
 
-const rootOf = (site: Site): string => join(site.folder("GEMINI_CLI_HOME", ""), ".gemini");
-const ownerOf = (site: Site, area: string, slug: string): string | undefined =>
-  textOf(join(rootOf(site), area, slug, OWNER_FILE))?.trim();
-const registryOf = (site: Site): Json => objectOf(parseObject(textOf(join(rootOf(site), "projects.json"))).projects);
+const rootOf = (host: Host): string => join(host.folder("GEMINI_CLI_HOME", ""), ".gemini");
+const ownerOf = (host: Host, area: string, slug: string): string | undefined =>
+  textOf(join(rootOf(host), area, slug, OWNER_FILE))?.trim();
+const registryOf = (host: Host): Json => objectOf(parseObject(textOf(join(rootOf(host), "projects.json"))).projects);
 
 /** The folders under `tmp` that belong to the workspace or to a directory in it. A folder's own marker decides. */
-function ownSlugs(site: Site): [slug: string, cwd: string][] {
-  const [tmp, registry] = [join(rootOf(site), "tmp"), join(rootOf(site), "projects.json")];
+function ownSlugs(host: Host): [slug: string, cwd: string][] {
+  const [tmp, registry] = [join(rootOf(host), "tmp"), join(rootOf(host), "projects.json")];
   if (!statOf(tmp)) return [];
-  return site.remember(`gemini:${tmp}`, [tmp, registry], () => {
-    const registered = new Map(Object.entries(registryOf(site)).map(([dir, slug]) => [slug, dir]));
-    const legacy = hashOf(site.dir);
+  return host.remember(`gemini:${tmp}`, [tmp, registry], () => {
+    const registered = new Map(Object.entries(registryOf(host)).map(([dir, slug]) => [slug, dir]));
+    const legacy = hashOf(host.dir);
     const slugs = namesOf(tmp, "directory").sort((a, b) => Number(a === legacy) - Number(b === legacy));
     return slugs.flatMap((slug): [string, string][] => {
-      const cwd = slug === legacy ? "" : inside(site.dir, ownerOf(site, "tmp", slug) ?? registered.get(slug));
+      const cwd = slug === legacy ? "" : inside(host.dir, ownerOf(host, "tmp", slug) ?? registered.get(slug));
       return cwd === undefined ? [] : [[slug, cwd]];
     });
   });
 }
 
 /** The slug that Gemini CLI has given a directory, else the first free one that it would give. */
-function slugFor(site: Site, dir: string): string {
-  const known = ownSlugs(site).find(([slug, cwd]) => join(site.dir, cwd) === dir && slug !== hashOf(site.dir));
+function slugFor(host: Host, dir: string): string {
+  const known = ownSlugs(host).find(([slug, cwd]) => join(host.dir, cwd) === dir && slug !== hashOf(host.dir));
   if (known) return known[0];
-  const taken = new Set(Object.entries(registryOf(site)).flatMap(([other, slug]) => (other === dir ? [] : [slug])));
+  const taken = new Set(Object.entries(registryOf(host)).flatMap(([other, slug]) => (other === dir ? [] : [slug])));
   const base =
     basename(dir)
       .toLowerCase()
@@ -59,20 +60,20 @@ function slugFor(site: Site, dir: string): string {
   for (let number = 0; ; number++) {
     const slug = number === 0 ? base : `${base}-${number}`;
     const isFree = (area: string): boolean =>
-      !statOf(join(rootOf(site), area, slug)) || ownerOf(site, area, slug) === dir;
+      !statOf(join(rootOf(host), area, slug)) || ownerOf(host, area, slug) === dir;
     if (!taken.has(slug) && isFree("tmp") && isFree("history")) return slug;
   }
 }
 
-function register(site: Site, dir: string, slug: string): void {
+function register(host: Host, dir: string, slug: string): void {
   const write = (path: string, text: string): void => {
-    const file = checkedPath(site, { root: rootOf(site), path });
+    const file = checkedPath(host, { root: rootOf(host), path });
     makeParents(file);
     writeFileAtomic(file, text);
     handOver(file);
   };
-  for (const area of ["tmp", "history"]) if (!ownerOf(site, area, slug)) write(`${area}/${slug}/${OWNER_FILE}`, dir);
-  const text = textOf(join(rootOf(site), "projects.json"));
+  for (const area of ["tmp", "history"]) if (!ownerOf(host, area, slug)) write(`${area}/${slug}/${OWNER_FILE}`, dir);
+  const text = textOf(join(rootOf(host), "projects.json"));
   const registry = parseObject(text);
   // A registry that cannot be read is left for Gemini CLI, which rebuilds it from the markers.
   if ((text && !registry.projects) || objectOf(registry.projects)[dir] === slug) return;
@@ -82,13 +83,13 @@ function register(site: Site, dir: string, slug: string): void {
   );
 }
 
-function find(site: Site): StateFile[] {
-  return ownSlugs(site).flatMap(([slug, cwd]) => {
-    const [stored, folder] = [storedFolder(`${STORED}/tmp`, cwd), join(rootOf(site), "tmp", slug)];
+function find(host: Host): StateFile[] {
+  return ownSlugs(host).flatMap(([slug, cwd]) => {
+    const [stored, folder] = [storedFolder(`${STORED}/tmp`, cwd), join(rootOf(host), "tmp", slug)];
     const savedChats = namesOf(folder, "file").filter((name) => SAVED_CHAT.test(name));
-    const files = KEPT.flatMap((name) => stateFilesIn(site, `${stored}/${name}`, join(folder, name))).map((file) => {
+    const files = KEPT.flatMap((name) => stateFilesIn(host, `${stored}/${name}`, join(folder, name))).map((file) => {
       if (!/\/chats\/session-[^/]+\.jsonl?$/.test(file.path)) return file;
-      const id = site.remember(`gemini:${file.source}`, [file.source], () => sessionIdIn(file.source));
+      const id = host.remember(`gemini:${file.source}`, [file.source], () => sessionIdIn(file.source));
       return { ...file, session: id ? { id, cwd } : undefined };
     });
     return [...files, ...savedChats.map((name) => ({ path: `${stored}/${name}`, source: join(folder, name) }))];
@@ -109,10 +110,10 @@ export const gemini: Extension = {
   markers: [".gemini", "GEMINI.md"],
   layers: () => ({ agent: ["GEMINI.md", "/.gemini/", "/.geminiignore", "/.agents/"] }),
   agent: {
-    homes: (site) => [
+    homes: (host) => [
       {
         stored: STORED,
-        dir: rootOf(site),
+        dir: rootOf(host),
         settings: ["settings.json", "GEMINI.md", "commands", "skills", "agents", "policies"],
         private: [
           "oauth_creds.json",
@@ -122,19 +123,19 @@ export const gemini: Extension = {
           ".env",
         ],
       },
-      sharedSkills(site),
+      sharedSkills(host),
     ],
     find,
-    locate(site, path) {
-      const { cwd, rest = "" } = parseStored(site, `${STORED}/tmp`, path) ?? {};
+    locate(host, path) {
+      const { cwd, rest = "" } = parseStored(host, `${STORED}/tmp`, path) ?? {};
       const [top = "", name] = rest.split("/");
       if (!cwd || !(name ? KEPT.includes(top) : SAVED_CHAT.test(top))) return undefined;
-      const target = { root: rootOf(site), path: `tmp/${slugFor(site, cwd)}/${rest}` };
+      const target = { root: rootOf(host), path: `tmp/${slugFor(host, cwd)}/${rest}` };
       return top === "memory" ? { ...target, policy: "memory" } : target;
     },
     place(delivery, { path, staged }, target) {
-      const { site } = delivery;
-      register(site, parseStored(site, `${STORED}/tmp`, path)?.cwd ?? site.dir, target.path.split("/")[1] ?? "");
+      const { host } = delivery;
+      register(host, parseStored(host, `${STORED}/tmp`, path)?.cwd ?? host.dir, target.path.split("/")[1] ?? "");
       return placeFile(delivery, staged, target);
     },
     *messages(entries) {

@@ -1,20 +1,20 @@
 import { basename, join } from "node:path";
 import { writeFileAtomic } from "../../fs/atomic.ts";
-import { adopt } from "../adopted.ts";
-import type { Row } from "../database.ts";
+import { shellWord } from "../../shell-words.ts";
 import type { Delivery, Extension, StateFile, Target } from "../extension.ts";
 import { below, statOf, textOf } from "../files.ts";
-import { placeFile, replaceValues } from "../merge.ts";
-import { exportSessions, locateExport } from "../rows/export.ts";
-import { rowsOf } from "../rows/format.ts";
-import { importSession } from "../rows/import.ts";
-import type { RowStore } from "../rows/store.ts";
-import { shellWord } from "../shell.ts";
-import type { Site } from "../site.ts";
-import { WORKSPACE } from "../stored-paths.ts";
-import { checkedPath, handOver, makeParents, refusal } from "../target.ts";
-import { type Json, objectOf, parseObject, stringOf } from "../transcript.ts";
-import { unzstd } from "../zstd.ts";
+import type { Host } from "../host.ts";
+import { adopt } from "../outside/adopted.ts";
+import { placeFile, replaceValues } from "../outside/merge.ts";
+import { WORKSPACE } from "../outside/stored-paths.ts";
+import { checkedPath, handOver, makeParents, refusal } from "../outside/target.ts";
+import type { Row } from "../sqlite/database.ts";
+import { exportSessions, locateExport } from "../sqlite/rows/export.ts";
+import { rowsOf } from "../sqlite/rows/format.ts";
+import { importSession } from "../sqlite/rows/import.ts";
+import type { RowStore } from "../sqlite/rows/store.ts";
+import { type Json, objectOf, parseObject, stringOf } from "../transcripts/transcript.ts";
+import { unzstd } from "../transcripts/zstd.ts";
 import { ADOPTED_AGENT, configuredAgent, ownAgent, receivingAgent, stateDir } from "./openclaw-config.ts";
 import { piMessages } from "./pi.ts";
 import { stateFilesIn } from "./shared.ts";
@@ -31,13 +31,13 @@ const FILES = "SOUL.md USER.md IDENTITY.md TOOLS.md HEARTBEAT.md BOOTSTRAP.md ME
 
 const keyFor = (agent: string, key: string): string => key.replace(/^agent:[^:]+:/, `agent:${agent}:`);
 
-function storeOf(site: Site, agent: string): RowStore {
+function storeOf(host: Host, agent: string): RowStore {
   return {
-    file: join(stateDir(site), "agents", agent, "agent/openclaw-agent.sqlite"),
+    file: join(stateDir(host), "agents", agent, "agent/openclaw-agent.sqlite"),
     stored: `${STORED}/agents`,
     sessions: (database) =>
       database.all("SELECT session_key, current_session_id FROM session_nodes").map((row) => {
-        return { key: String(row.session_key), id: String(row.current_session_id), cwd: site.dir };
+        return { key: String(row.session_key), id: String(row.current_session_id), cwd: host.dir };
       }),
     fingerprints: [
       `SELECT entry_json FROM session_nodes WHERE ${OF_KEY}`,
@@ -73,22 +73,22 @@ function storeOf(site: Site, agent: string): RowStore {
   };
 }
 
-function find(site: Site): StateFile[] {
-  const agent = ownAgent(site);
+function find(host: Host): StateFile[] {
+  const agent = ownAgent(host);
   if (!agent) return [];
-  const folder = join(stateDir(site), "agents", agent, "sessions");
+  const folder = join(stateDir(host), "agents", agent, "sessions");
   const index = Object.entries(parseObject(textOf(join(folder, INDEX))));
   const keys = new Map(index.map(([key, entry]) => [objectOf(entry).sessionId, key]));
-  const logs = stateFilesIn(site, LOGS, folder).map((file) => {
+  const logs = stateFilesIn(host, LOGS, folder).map((file) => {
     const id = /^([\w-]+)\.jsonl$/.exec(below(LOGS, file.path) ?? "")?.[1];
     return id ? { ...file, session: { id, cwd: "", key: keys.get(id) } } : file;
   });
-  return [...exportSessions(site, storeOf(site, agent)), ...logs];
+  return [...exportSessions(host, storeOf(host, agent)), ...logs];
 }
 
 /** Adds the checkpoint's entries to the index. Of two sessions under one key, the older gets another key. */
-function mergeIndex({ site }: Delivery, agent: string, staged: string, target: Target): boolean {
-  const file = checkedPath(site, target);
+function mergeIndex({ host }: Delivery, agent: string, staged: string, target: Target): boolean {
+  const file = checkedPath(host, target);
   const before = textOf(file);
   const index = parseObject(before);
   if (statOf(file) && Object.keys(index).length === 0 && before?.trim() !== "{}")
@@ -117,30 +117,30 @@ export const openclaw: Extension = {
   markers: ["SOUL.md", "IDENTITY.md"],
   layers: () => ({ agent: ["AGENTS.md", ...FILES.map((name) => `/${name}`)] }),
   agent: {
-    homes: (site) => [
+    homes: (host) => [
       {
         stored: STORED,
-        dir: stateDir(site),
+        dir: stateDir(host),
         settings: ["skills"],
         private: ["openclaw.json*", ".env", "credentials", "identity", "state", "agents/*/agent"],
       },
     ],
     find,
-    locate(site, path) {
+    locate(host, path) {
       const log = below(LOGS, path);
-      if (log) return { root: stateDir(site), path: `agents/${receivingAgent(site)}/sessions/${log}` };
-      return locateExport(`${STORED}/agents`, path, () => storeOf(site, receivingAgent(site)).file);
+      if (log) return { root: stateDir(host), path: `agents/${receivingAgent(host)}/sessions/${log}` };
+      return locateExport(`${STORED}/agents`, path, () => storeOf(host, receivingAgent(host)).file);
     },
     place(delivery, { path, staged }, target) {
-      const { site } = delivery;
-      const agent = receivingAgent(site);
-      if (agent !== configuredAgent(site)) adopt(site, ADOPTED_AGENT, agent);
+      const { host } = delivery;
+      const agent = receivingAgent(host);
+      if (agent !== configuredAgent(host)) adopt(host, ADOPTED_AGENT, agent);
       const log = below(LOGS, path);
-      if (!log) return importSession(delivery, storeOf(site, agent), staged, (key) => keyFor(agent, key));
+      if (!log) return importSession(delivery, storeOf(host, agent), staged, (key) => keyFor(agent, key));
       if (log === INDEX) return mergeIndex(delivery, agent, staged, target);
       if (!log.endsWith(".jsonl")) return placeFile(delivery, staged, target);
       return placeFile(delivery, staged, target, (line, index) =>
-        index ? line : replaceValues(line, "cwd", () => site.dir),
+        index ? line : replaceValues(line, "cwd", () => host.dir),
       );
     },
     *messages(entries) {
@@ -153,10 +153,10 @@ export const openclaw: Extension = {
     },
     resume: ({ key }) => (key ? ["openclaw", "tui", "--session", key] : ["openclaw", "tui"]),
   },
-  relocate({ site, advise }) {
-    const agent = ownAgent(site);
-    if (!agent || agent === configuredAgent(site)) return;
-    const dir = shellWord(site.dir);
+  relocate({ host, advise }) {
+    const agent = ownAgent(host);
+    if (!agent || agent === configuredAgent(host)) return;
+    const dir = shellWord(host.dir);
     const command =
       agent === "main"
         ? `openclaw config set agents.defaults.workspace ${dir}`

@@ -1,10 +1,10 @@
 import { join, resolve } from "node:path";
 import type { Extension } from "../extension.ts";
-import { exportSessions, locateExport } from "../rows/export.ts";
-import { rowsOf } from "../rows/format.ts";
-import { importSession } from "../rows/import.ts";
-import type { RowStore } from "../rows/store.ts";
-import type { Site } from "../site.ts";
+import type { Host } from "../host.ts";
+import { exportSessions, locateExport } from "../sqlite/rows/export.ts";
+import { rowsOf } from "../sqlite/rows/format.ts";
+import { importSession } from "../sqlite/rows/import.ts";
+import type { RowStore } from "../sqlite/rows/store.ts";
 import {
   blocksOf,
   type ContentBlock,
@@ -15,17 +15,17 @@ import {
   stringOf,
   toolResult,
   toolUse,
-} from "../transcript.ts";
+} from "../transcripts/transcript.ts";
 
 const STORED = "/~/.local/share/opencode";
 const OF_SESSION = "session_id = ?";
 const FOLDERS = ["agent", "command", "mode", "plugin", "skill", "tool", "theme"].flatMap((name) => [name, `${name}s`]);
 
-const dataDir = (site: Site): string => join(site.folder("XDG_DATA_HOME", ".local/share"), "opencode");
+const dataDir = (host: Host): string => join(host.folder("XDG_DATA_HOME", ".local/share"), "opencode");
 
-function storeOf(site: Site): RowStore {
+function storeOf(host: Host): RowStore {
   return {
-    file: resolve(dataDir(site), site.env.OPENCODE_DB || "opencode.db"),
+    file: resolve(dataDir(host), host.env.OPENCODE_DB || "opencode.db"),
     stored: STORED,
     sessions: (database) =>
       database.all("SELECT id, directory, title FROM session").map(({ id, directory, title }) => {
@@ -55,7 +55,7 @@ function storeOf(site: Site): RowStore {
     imported(table, row, cwd) {
       if (table === "session") return { ...row, directory: cwd };
       if (table !== "project") return row;
-      return { ...row, worktree: row.id === "global" ? "/" : site.dir, sandboxes: "[]", commands: null };
+      return { ...row, worktree: row.id === "global" ? "/" : host.dir, sandboxes: "[]", commands: null };
     },
   };
 }
@@ -75,18 +75,18 @@ export const opencode: Extension = {
     agent: ["/.opencode/", "/opencode.json", "/opencode.jsonc", "AGENTS.md"],
   }),
   agent: {
-    homes: (site) => [
-      { stored: STORED, dir: dataDir(site), settings: [], private: ["auth.json", "mcp-auth.json", "opencode*.db*"] },
+    homes: (host) => [
+      { stored: STORED, dir: dataDir(host), settings: [], private: ["auth.json", "mcp-auth.json", "opencode*.db*"] },
       {
         stored: "/~/.config/opencode",
-        dir: join(site.folder("XDG_CONFIG_HOME", ".config"), "opencode"),
+        dir: join(host.folder("XDG_CONFIG_HOME", ".config"), "opencode"),
         settings: ["opencode.json", "opencode.jsonc", "tui.json", "AGENTS.md", ...FOLDERS],
         private: [],
       },
     ],
-    find: (site) => exportSessions(site, storeOf(site)),
-    locate: (site, path) => locateExport(STORED, path, () => storeOf(site).file),
-    place: (delivery, { staged }) => importSession(delivery, storeOf(delivery.site), staged),
+    find: (host) => exportSessions(host, storeOf(host)),
+    locate: (host, path) => locateExport(STORED, path, () => storeOf(host).file),
+    place: (delivery, { staged }) => importSession(delivery, storeOf(delivery.host), staged),
     *messages(all) {
       const entries = [...all];
       const byId = (a: Json, b: Json): number => (String(a.id) < String(b.id) ? -1 : 1);

@@ -2,18 +2,18 @@ import { join } from "node:path";
 import { messageOf } from "../../errors.ts";
 import type { AgentHome, StateFile } from "../extension.ts";
 import { filesUnder, namesOf } from "../files.ts";
-import type { Site } from "../site.ts";
+import type { Host } from "../host.ts";
 
 /** The user's skills that several agents read. */
-export function sharedSkills(site: Site): AgentHome {
-  return { stored: "/~/.agents", dir: join(site.home, ".agents"), settings: ["skills"], private: [] };
+export function sharedSkills(host: Host): AgentHome {
+  return { stored: "/~/.agents", dir: join(host.home, ".agents"), settings: ["skills"], private: [] };
 }
 
 /** Every file in a folder, under a stored folder. Lock files belong to a running process, and stay behind. */
-export function stateFilesIn(site: Site, stored: string, dir: string): StateFile[] {
+export function stateFilesIn(host: Host, stored: string, dir: string): StateFile[] {
   const paths = filesUnder(dir, {
     skip: (_path, name) => name.endsWith(".lock"),
-    onUnreadable: (error) => site.note(`Part of a session is not saved: ${messageOf(error)}`),
+    onUnreadable: (error) => host.note(`Part of a session is not saved: ${messageOf(error)}`),
   });
   return paths.map((path) => ({ path: `${stored}/${path}`, source: join(dir, path) }));
 }
@@ -24,11 +24,11 @@ export function stateFilesIn(site: Site, stored: string, dir: string): StateFile
  * An unchanged folder costs one stat.
  */
 export function claimFiles<T>(
-  site: Site,
+  host: Host,
   folder: string,
   claim: (file: string) => T | undefined | null,
 ): [string, T][] {
-  const claims = site.remember<[string, T | null][]>(`claims:${folder}`, [folder], (earlier) => {
+  const claims = host.remember<[string, T | null][]>(`claims:${folder}`, [folder], (earlier) => {
     const known = new Map(earlier);
     return namesOf(folder, "file").flatMap((name): [string, T | null][] => {
       const answer = known.get(name) ?? claim(join(folder, name));
@@ -37,7 +37,7 @@ export function claimFiles<T>(
   });
   return claims.flatMap(([name, known]): [string, T][] => {
     const file = join(folder, name);
-    const answer = known ?? site.remember(`claim:${file}`, [file], () => claim(file) ?? null);
+    const answer = known ?? host.remember(`claim:${file}`, [file], () => claim(file) ?? null);
     return answer === null ? [] : [[name, answer]];
   });
 }

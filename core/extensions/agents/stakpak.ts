@@ -1,17 +1,26 @@
 import { join } from "node:path";
 import type { Extension } from "../extension.ts";
-import { exportSessions, locateExport } from "../rows/export.ts";
-import { rowsOf } from "../rows/format.ts";
-import { importSession } from "../rows/import.ts";
-import type { RowStore } from "../rows/store.ts";
-import type { Site } from "../site.ts";
-import { blocksOf, listOf, messageFrom, objectOf, parseObject, stringOf, toolResult, toolUse } from "../transcript.ts";
+import type { Host } from "../host.ts";
+import { exportSessions, locateExport } from "../sqlite/rows/export.ts";
+import { rowsOf } from "../sqlite/rows/format.ts";
+import { importSession } from "../sqlite/rows/import.ts";
+import type { RowStore } from "../sqlite/rows/store.ts";
+import {
+  blocksOf,
+  listOf,
+  messageFrom,
+  objectOf,
+  parseObject,
+  stringOf,
+  toolResult,
+  toolUse,
+} from "../transcripts/transcript.ts";
 
 const STORED = "/~/.stakpak";
 
-function storeOf(site: Site): RowStore {
+function storeOf(host: Host): RowStore {
   return {
-    file: join(site.home, ".stakpak/data/local.db"),
+    file: join(host.home, ".stakpak/data/local.db"),
     stored: `${STORED}/data`,
     sessions: (database) =>
       database.all("SELECT id, cwd, title FROM sessions").map(({ id, cwd, title }) => {
@@ -37,17 +46,17 @@ export const stakpak: Extension = {
   // The values that Stakpak redacted from its sessions, and the keys of its sandbox.
   ignore: ["**/.stakpak/session/secrets.json", "**/.stakpak/warden/", "**/.stakpak/auth.toml*"],
   agent: {
-    homes: (site) => [
+    homes: (host) => [
       {
         stored: STORED,
-        dir: join(site.home, ".stakpak"),
+        dir: join(host.home, ".stakpak"),
         settings: ["knowledge", "skills", "checks", "triggers"],
         private: ["auth.toml*", "config.toml", "autopilot.toml", "warden", "session/secrets.json", "data/local.db*"],
       },
     ],
-    find: (site) => exportSessions(site, storeOf(site)),
-    locate: (site, path) => locateExport(`${STORED}/data`, path, () => storeOf(site).file),
-    place: (delivery, { staged }) => importSession(delivery, storeOf(delivery.site), staged),
+    find: (host) => exportSessions(host, storeOf(host)),
+    locate: (host, path) => locateExport(`${STORED}/data`, path, () => storeOf(host).file),
+    place: (delivery, { staged }) => importSession(delivery, storeOf(delivery.host), staged),
     *messages(entries) {
       // Each of Stakpak's own checkpoints holds the whole conversation so far.
       const latest = rowsOf([...entries], "checkpoints")

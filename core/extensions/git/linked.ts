@@ -3,11 +3,12 @@ import { hostname } from "node:os";
 import { dirname, join, resolve } from "node:path";
 import { messageOf, toBentoError } from "../../errors.ts";
 import { tempName, writeFileAtomic } from "../../fs/atomic.ts";
-import type { Arrival } from "../extension.ts";
-import { below, filesUnder, inside, isPlainPath, linkStatOf, namesOf, realPath, statOf, textOf } from "../files.ts";
-import { install } from "../merge.ts";
-import type { Site } from "../site.ts";
-import { checkedPath, handOver, refusal } from "../target.ts";
+import { inside } from "../../fs/paths.ts";
+import type { StagedFile } from "../extension.ts";
+import { below, filesUnder, isPlainPath, linkStatOf, namesOf, realPath, statOf, textOf } from "../files.ts";
+import type { Host } from "../host.ts";
+import { install } from "../outside/merge.ts";
+import { checkedPath, handOver, refusal } from "../outside/target.ts";
 
 // A linked worktree's `.git` is a file that points into a repository elsewhere. A checkpoint carries that
 // repository, and where the pointer leads nowhere, `open` puts it in the pointer's place.
@@ -48,17 +49,17 @@ export function linkedRepository(worktree: string): LinkedRepository | undefined
 }
 
 /** The files of the outside repositories that the workspace, or a folder at its top, is a worktree of. */
-export function collectLinkedRepositories(site: Site): { path: string; source: string }[] {
-  const folders = ["", ...namesOf(site.dir, "directory").filter((name) => name !== ".git")];
+export function collectLinkedRepositories(host: Host): { path: string; source: string }[] {
+  const folders = ["", ...namesOf(host.dir, "directory").filter((name) => name !== ".git")];
   const carried: string[] = [];
   return folders.flatMap((folder) => {
-    const worktree = join(site.dir, folder);
+    const worktree = join(host.dir, folder);
     const target = pointerTarget(worktree);
-    if (!target || [site.dir, ...carried].some((dir) => inside(dir, realPath(target)) !== undefined)) return [];
+    if (!target || [host.dir, ...carried].some((dir) => inside(dir, realPath(target)) !== undefined)) return [];
     const repository = linkedRepository(worktree);
     if (!repository) {
       const hint = statOf(target) ? "it does not point back; `git worktree repair` may help" : "it is missing";
-      site.note(`The repository of ${worktree} is not saved: ${target} is outside the workspace, and ${hint}`);
+      host.note(`The repository of ${worktree} is not saved: ${target} is outside the workspace, and ${hint}`);
       return [];
     }
     carried.push(repository.own);
@@ -87,9 +88,9 @@ function parseStoredFile(path: string): { folder: string; rest: string } | undef
 }
 
 /** Makes each worktree whose pointer is dead a repository of its own. Returns the paths that it withheld. */
-export function placeRepositories(site: Site, files: Arrival[], savedOn: string | undefined): string[] {
+export function placeRepositories(host: Host, files: StagedFile[], savedOn: string | undefined): string[] {
   const withheld: string[] = [];
-  const byFolder = new Map<string, Arrival[]>();
+  const byFolder = new Map<string, StagedFile[]>();
   for (const file of files) {
     const folder = parseStoredFile(file.path)?.folder;
     if (folder === undefined) withheld.push(file.path);
@@ -97,12 +98,12 @@ export function placeRepositories(site: Site, files: Arrival[], savedOn: string 
   }
   for (const [folder, arrivals] of byFolder) {
     try {
-      const linked = linkedRepository(resolve(site.dir, folder));
-      if (!linked) placeRepository(site, folder, arrivals);
+      const linked = linkedRepository(resolve(host.dir, folder));
+      if (!linked) placeRepository(host, folder, arrivals);
       else if (savedOn !== hostname()) assertNothingNew(linked, arrivals);
     } catch (error) {
       if (toBentoError(error).code === "DISK_FULL") throw error;
-      site.note(`The git repository of ${join(site.dir, folder)} was not restored: ${messageOf(error)}`);
+      host.note(`The git repository of ${join(host.dir, folder)} was not restored: ${messageOf(error)}`);
       withheld.push(`${STORED_REPOSITORIES}/${folder}.git`);
     }
   }
@@ -110,7 +111,7 @@ export function placeRepositories(site: Site, files: Arrival[], savedOn: string 
 }
 
 /** A repository outside the workspace is never written to, so commits made on another machine must not go unnoticed. */
-function assertNothingNew({ common }: LinkedRepository, files: Arrival[]): void {
+function assertNothingNew({ common }: LinkedRepository, files: StagedFile[]): void {
   const objects = files.flatMap(({ path }) => /\/\.git\/(objects\/.+)$/.exec(path)?.[1] ?? []);
   if (objects.every((path) => statOf(join(common, path)))) return;
   throw refusal(
@@ -118,9 +119,9 @@ function assertNothingNew({ common }: LinkedRepository, files: Arrival[]): void 
   );
 }
 
-function placeRepository(site: Site, folder: string, files: Arrival[]): void {
-  const worktree = resolve(site.dir, folder);
-  const pointer = checkedPath(site, { root: site.dir, path: `${folder}.git` });
+function placeRepository(host: Host, folder: string, files: StagedFile[]): void {
+  const worktree = resolve(host.dir, folder);
+  const pointer = checkedPath(host, { root: host.dir, path: `${folder}.git` });
   const built = join(worktree, tempName());
   try {
     for (const { path, staged } of files) install(staged, join(built, parseStoredFile(path)?.rest ?? ""));
@@ -140,5 +141,5 @@ function placeRepository(site: Site, folder: string, files: Arrival[]): void {
   } finally {
     rmSync(built, { recursive: true, force: true });
   }
-  site.note(`${worktree} was a linked git worktree, and is now a repository of its own`);
+  host.note(`${worktree} was a linked git worktree, and is now a repository of its own`);
 }

@@ -1,12 +1,13 @@
 import { dirname, join, relative } from "node:path";
+import { inside } from "../../fs/paths.ts";
 import type { Folder, Move } from "../extension.ts";
-import { inside, statOf, textOf } from "../files.ts";
+import { statOf, textOf } from "../files.ts";
 import { pathIn } from "../folders.ts";
 import { pointerTarget } from "./linked.ts";
 
 /** Reconnects the worktrees and submodules inside the workspace with their repositories, also inside it. */
 export function relocateGit(move: Move): void {
-  const { dir } = move.site;
+  const { dir } = move.host;
   for (const folder of move.folders) {
     const worktree = join(dir, folder.path);
     const target = folder.names.has(".git") ? pointerTarget(worktree) : undefined;
@@ -31,11 +32,11 @@ export function relocateGit(move: Move): void {
 }
 
 /** A submodule of a linked worktree kept its repository in that worktree's folder, which is now a `.git`. */
-function submoduleHome({ site }: Move, folder: Folder, target: string): string | undefined {
+function submoduleHome({ host }: Move, folder: Folder, target: string): string | undefined {
   const tail = /\/worktrees\/[^/]+\/(modules\/.+)$/.exec(target.replaceAll("\\", "/"))?.[1];
   for (let parent = folder.path; tail && parent !== "." && parent !== ""; ) {
     parent = dirname(parent);
-    if (textOf(join(site.dir, parent, ".git", tail, "HEAD"))) return join(parent, ".git", tail);
+    if (textOf(join(host.dir, parent, ".git", tail, "HEAD"))) return join(parent, ".git", tail);
   }
   return undefined;
 }

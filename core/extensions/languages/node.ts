@@ -2,7 +2,7 @@ import { join } from "node:path";
 import type { Extension, Folder, Move } from "../extension.ts";
 import { entriesOf, filesUnder, namesOf, textOf } from "../files.ts";
 import { pathIn } from "../folders.ts";
-import { parseObject } from "../transcript.ts";
+import { parseObject } from "../transcripts/transcript.ts";
 import { adviseRebuild, foldersToRebuild, replaceDir } from "./rebuild.ts";
 
 const DENO_MARKERS = ["deno.json", "deno.jsonc", "deno.lock"];
@@ -29,7 +29,7 @@ export const node: Extension = {
   relocate(move) {
     for (const folder of foldersToRebuild(move, "node_modules")) adviseOnNativeCode(move, folder);
     const { from } = move;
-    if (!from || (from.dir === move.site.dir && from.home === move.site.home)) return;
+    if (!from || (from.dir === move.host.dir && from.home === move.host.home)) return;
     for (const folder of move.folders) {
       if (folder.names.has("node_modules")) relocateModules(move, from, pathIn(folder, "node_modules"));
     }
@@ -38,7 +38,7 @@ export const node: Extension = {
 
 /** Package links are relative, but pnpm's launchers and records, and hand-made links, name the old directory. */
 function relocateModules(move: Move, from: { dir: string; home: string }, modules: string): void {
-  const { dir, home } = move.site;
+  const { dir, home } = move.host;
   const adapt = (text: string): string => replaceDir(text, from.dir, dir);
   const isPnpm = (text: string): boolean => text.includes("NODE_PATH");
   const entries = entriesOf(join(dir, modules));
@@ -68,7 +68,7 @@ function packageIn(path: string): string {
 }
 
 function adviseOnNativeCode(move: Move, folder: Folder): void {
-  const modules = join(move.site.dir, folder.path, "node_modules");
+  const modules = join(move.host.dir, folder.path, "node_modules");
   const native = filesUnder(modules).flatMap((path) => {
     const [, name, rest = ""] = /^(?:.*\/node_modules\/)?((?:@[^/]+\/)?[^/]+)\/(.+)$/.exec(path) ?? [];
     const manifest = rest === "package.json" ? parseObject(textOf(join(modules, path))) : {};

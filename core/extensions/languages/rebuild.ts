@@ -1,6 +1,6 @@
+import { commandIn } from "../../shell-words.ts";
 import type { Folder, Move } from "../extension.ts";
 import { pathIn } from "../folders.ts";
-import { commandIn } from "../shell.ts";
 
 const NAMES_SHOWN = 8;
 

@@ -1,10 +1,11 @@
 import { basename, join } from "node:path";
 import { pathToFileURL } from "node:url";
 import { parentOf } from "../../fs/names.ts";
+import { inside } from "../../fs/paths.ts";
+import { commandIn, quote, shellWord } from "../../shell-words.ts";
 import type { Folder, Move } from "../extension.ts";
-import { entriesOf, inside, namesOf, statOf, textOf } from "../files.ts";
+import { entriesOf, namesOf, statOf, textOf } from "../files.ts";
 import { pathIn } from "../folders.ts";
-import { commandIn, shellWord } from "../shell.ts";
 import { adviseRebuild, replaceDir } from "./rebuild.ts";
 
 /** Older kernels cut a `#!` line off here. */
@@ -17,7 +18,7 @@ const PATH_FILE = /\.(?:pth|egg-link)$|^_+editable.*\.py$/;
 
 /** Makes a virtualenv's scripts and editable installs name the new path, and says if it must be made again. */
 export function relocateVirtualenv(move: Move, venv: Folder): void {
-  const { dir } = move.site;
+  const { dir } = move.host;
   const sitePackages = [
     ...namesOf(join(dir, venv.path, "lib"), "directory").map((name) => pathIn(venv, `lib/${name}/site-packages`)),
     ...(venv.names.has("Lib") ? [pathIn(venv, "Lib/site-packages")] : []),
@@ -44,11 +45,11 @@ export function relocateVirtualenv(move: Move, venv: Folder): void {
 }
 
 /** The activation script knows the path that the virtualenv was made under, which may be older than the save's. */
-function formerDirs({ site, from }: Move, venv: Folder): string[] {
-  const script = textOf(join(site.dir, venv.path, "bin/activate")) ?? "";
+function formerDirs({ host, from }: Move, venv: Folder): string[] {
+  const script = textOf(join(host.dir, venv.path, "bin/activate")) ?? "";
   const made = /^\s*(?:export )?VIRTUAL_ENV=["']?(\/[^"'\n]*)["']?$/m.exec(script)?.[1];
   const madeIn = made?.endsWith(`/${venv.path}`) ? made.slice(0, -venv.path.length - 1) : undefined;
-  return [...new Set([madeIn, from?.dir])].flatMap((dir) => (dir && dir.length > 1 && dir !== site.dir ? dir : []));
+  return [...new Set([madeIn, from?.dir])].flatMap((dir) => (dir && dir.length > 1 && dir !== host.dir ? dir : []));
 }
 
 function adaptScript(text: string, oldDir: string, dir: string): string {
@@ -61,8 +62,9 @@ function adaptScript(text: string, oldDir: string, dir: string): string {
   const options = plainOptions ?? quotedOptions ?? "";
   const direct = `#!${interpreter}${options}\n`;
   const fits = !/\s/.test(interpreter) && Buffer.byteLength(direct) <= MAX_SHEBANG_BYTES;
-  const word = `'${interpreter.replaceAll("'", `'"'"'`)}'`;
-  return (fits ? direct : `#!/bin/sh\n'''exec' ${word}${options} "$0" "$@"\n' '''\n`) + text.slice(line.length);
+  return (
+    (fits ? direct : `#!/bin/sh\n'''exec' ${quote(interpreter)}${options} "$0" "$@"\n' '''\n`) + text.slice(line.length)
+  );
 }
 
 /** The old path may stand bare, where the new one needs quotes. */
@@ -86,7 +88,7 @@ function inStrings(oldDir: string, dir: string): (text: string) => string {
 }
 
 function advise(move: Move, venv: Folder, sitePackages: string[]): void {
-  const { dir } = move.site;
+  const { dir } = move.host;
   const project = move.folders.find(({ path }) => path === parentOf(venv.path)) ?? venv;
   const name = project === venv ? "." : basename(venv.path);
   const command = recreateCommand(project, name);

@@ -4,9 +4,9 @@ import type { Operation } from "../../operation.ts";
 import { checkedChunks } from "../digest-check.ts";
 import type { Repository, UploadOptions } from "../repository.ts";
 import type { Descriptor } from "../spec.ts";
+import type { RegistryClient } from "./client.ts";
 import { failureOf, readRefusal } from "./failure.ts";
 import { backOff, retrying, TransientError } from "./retry.ts";
-import type { Session } from "./session.ts";
 import type { HttpResponse } from "./transport.ts";
 
 const UPLOAD_CHUNK_BYTES = 256 * 1024;
@@ -16,13 +16,13 @@ const PROGRESS_BYTES = 1024 * 1024;
 type BlobTransfers = Pick<Repository, "hasBlob" | "putBlob" | "readBlob">;
 
 export function blobTransfers(
-  session: Session,
+  client: RegistryClient,
   { name, traffic }: Pick<Repository, "name" | "traffic">,
   path: string,
   operation: Operation,
 ): BlobTransfers {
   async function hasBlob({ digest }: Descriptor): Promise<boolean> {
-    const response = await session.send({ method: "HEAD", to: `${path}/blobs/${digest}` });
+    const response = await client.send({ method: "HEAD", to: `${path}/blobs/${digest}` });
     if (response.status !== 200 && response.status !== 404) throw await failureOf(response, `look for blob ${digest}`);
     await response.discard();
     return response.status === 200;
@@ -35,13 +35,13 @@ export function blobTransfers(
     if (mountFrom) {
       const query = new URLSearchParams({ mount: digest, from: mountFrom });
       // A mount is only a short cut: whatever goes wrong with it, an upload may still work.
-      response = await session
+      response = await client
         .send({ method: "POST", to: `${to}?${query}`, scope: `repository:${mountFrom}:pull` })
         .catch(() => undefined);
       if (response?.status !== 202) await response?.discard();
       if (response?.status === 201) return undefined;
     }
-    if (response?.status !== 202) response = await session.send({ method: "POST", to });
+    if (response?.status !== 202) response = await client.send({ method: "POST", to });
     if (response.status !== 202) throw await failureOf(response, `start an upload to ${name}`);
     await response.discard();
     const location = response.header("location");
@@ -68,7 +68,7 @@ export function blobTransfers(
       }
     }
     const headers = { "content-type": "application/octet-stream" };
-    const response = await session.send({ method: "PUT", to, headers, body: { size: blob.size, open } });
+    const response = await client.send({ method: "PUT", to, headers, body: { size: blob.size, open } });
     if (response.status >= 200 && response.status < 300) return response.discard();
     const refusal = await readRefusal(response);
     const failure = await failureOf(response, `store blob ${blob.digest}`, refusal);
@@ -84,7 +84,7 @@ export function blobTransfers(
       const before = done;
       try {
         const headers = done > 0 ? { range: `bytes=${done}-` } : undefined;
-        const response = await session.send({ method: "GET", to: `${path}/blobs/${digest}`, headers });
+        const response = await client.send({ method: "GET", to: `${path}/blobs/${digest}`, headers });
         if (response.status === 404) {
           await response.discard();
           throw new BentoError("CORRUPT", `Blob ${digest} is missing from ${name}`, {

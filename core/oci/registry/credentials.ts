@@ -1,9 +1,9 @@
 import { execFile } from "node:child_process";
 import { join } from "node:path";
 import * as z from "zod/mini";
-import { homeDir } from "../../config/locations.ts";
-import { readUserText } from "../../config/text.ts";
 import { BentoError, errno } from "../../errors.ts";
+import { homeDir } from "../../fs/locations.ts";
+import { readUserText } from "../../fs/text.ts";
 import { type Env, envOf } from "../../operation.ts";
 import { canonicalHost, DOCKER_HUB } from "../reference.ts";
 import type { RemoteOperation } from "../repository.ts";

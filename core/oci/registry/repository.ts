@@ -5,9 +5,9 @@ import { type RegistryReference, repositoryName } from "../reference.ts";
 import type { RawManifest, RemoteOperation, Repository } from "../repository.ts";
 import { type Descriptor, digestOf, isDigest, isTag, MAX_MANIFEST_BYTES, mediaTypes, parseJson } from "../spec.ts";
 import { blobTransfers } from "./blobs.ts";
+import { openClient, type RegistryClient } from "./client.ts";
 import { failureOf, readRefusal } from "./failure.ts";
 import { retrying } from "./retry.ts";
-import { openSession, type Session } from "./session.ts";
 import { bufferBody, type HttpResponse } from "./transport.ts";
 
 /** Docker's types too: a registry hides a tag whose type is not accepted, and we would take it for a free one. */
@@ -23,8 +23,8 @@ const MAX_PAGES = 10_000;
 const tagsSchema = z.object({ tags: z.nullish(z.array(z.string())) });
 
 /** Fails unless a registry answers, and takes the login if it asks for one. */
-export async function ping(session: Session): Promise<void> {
-  const response = await session.send({ method: "GET", to: "/v2/" });
+export async function ping(client: RegistryClient): Promise<void> {
+  const response = await client.send({ method: "GET", to: "/v2/" });
   if (response.status !== 200) throw await failureOf(response, "answer as an OCI registry");
   await response.discard();
 }
@@ -39,7 +39,7 @@ export function openRegistry(
   access: "pull" | "push",
   operation: RemoteOperation,
 ): Repository {
-  const session = openSession(reference, access, operation);
+  const client = openClient(reference, access, operation);
   const name = repositoryName(reference);
   const path = `/v2/${reference.repository}`;
   const traffic = { sent: 0, received: 0 };
@@ -48,12 +48,12 @@ export function openRegistry(
   /** A proxy whose registry is down may say 404 too, and that must not pass for "nothing here yet". */
   async function confirmAbsent(response: HttpResponse): Promise<undefined> {
     const { codes } = await readRefusal(response);
-    if (codes.length === 0 && !response.header("docker-distribution-api-version")) await ping(session);
+    if (codes.length === 0 && !response.header("docker-distribution-api-version")) await ping(client);
     return undefined;
   }
 
   async function getManifest(ref: string): Promise<RawManifest | undefined> {
-    const response = await session.send({ method: "GET", to: `${path}/manifests/${ref}`, headers: { accept: ACCEPT } });
+    const response = await client.send({ method: "GET", to: `${path}/manifests/${ref}`, headers: { accept: ACCEPT } });
     if (response.status === 404) return confirmAbsent(response);
     if (response.status !== 200) throw await failureOf(response, `send the manifest ${ref}`);
     const bytes = await response.read(MAX_MANIFEST_BYTES);
@@ -68,7 +68,7 @@ export function openRegistry(
 
   async function resolve(tag: string): Promise<string | undefined> {
     const to = `${path}/manifests/${tag}`;
-    const response = await session.send({ method: "HEAD", to, headers: { accept: ACCEPT } });
+    const response = await client.send({ method: "HEAD", to, headers: { accept: ACCEPT } });
     if (response.status === 404) return confirmAbsent(response);
     if (response.status !== 200) throw await failureOf(response, `look up the tag ${tag}`);
     await response.discard();
@@ -79,7 +79,7 @@ export function openRegistry(
   async function putManifest({ mediaType, digest, bytes }: RawManifest, tag?: string): Promise<{ indexed: boolean }> {
     const to = `${path}/manifests/${tag ?? digest}`;
     const headers = { "content-type": mediaType };
-    const response = await session.send({ method: "PUT", to, headers, body: bufferBody(bytes) });
+    const response = await client.send({ method: "PUT", to, headers, body: bufferBody(bytes) });
     traffic.sent += bytes.length;
     if (response.status >= 200 && response.status < 300) {
       await response.discard();
@@ -93,7 +93,7 @@ export function openRegistry(
 
   async function deleteManifest(digest: string): Promise<boolean> {
     const scope = `repository:${reference.repository}:delete`;
-    const response = await session.send({ method: "DELETE", to: `${path}/manifests/${digest}`, scope });
+    const response = await client.send({ method: "DELETE", to: `${path}/manifests/${digest}`, scope });
     const forbidden = response.status === 400 || response.status === 405;
     if (response.status >= 300 && response.status !== 404 && !forbidden) {
       throw await failureOf(response, `delete ${digest}`);
@@ -115,7 +115,7 @@ export function openRegistry(
         throw new BentoError("LIMIT", `${reference.host} sends a list that does not end`);
       }
       visited.add(`${to}`);
-      const response: HttpResponse = await session.send({ method: "GET", to });
+      const response: HttpResponse = await client.send({ method: "GET", to });
       if (response.status !== 200 && to === first) return otherwise(response);
       if (response.status !== 200) throw await failureOf(response, "send the rest of a list");
       pages.push(parse(await response.read(MAX_PAGE_BYTES)));
@@ -158,7 +158,7 @@ export function openRegistry(
     reference,
     name,
     traffic,
-    ...blobTransfers(session, { name, traffic }, path, operation),
+    ...blobTransfers(client, { name, traffic }, path, operation),
     resolve: (tag) => retrying(operation, () => resolve(tag)),
     listTags: () => retrying(operation, listTags),
     getManifest: (ref) => retrying(operation, () => getManifest(ref)),
@@ -167,6 +167,6 @@ export function openRegistry(
     queryReferrers: (subject) => retrying(operation, () => queryReferrers(subject)),
     // The distribution protocol has no lock and no conditional write that registries honour.
     exclusively: (work) => work(),
-    close: session.close,
+    close: client.close,
   };
 }

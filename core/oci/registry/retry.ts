@@ -1,10 +1,10 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { backoffMs } from "../../backoff.ts";
 import { BentoError, type ErrorDetails } from "../../errors.ts";
 import { type Env, envOf, type Operation } from "../../operation.ts";
 
 const DEFAULT_RETRIES = 4;
-const FIRST_DELAY_MS = 150;
-const MAX_DELAY_MS = 10_000;
+const BACKOFF = { firstMs: 125, longestMs: 10_000 };
 /** A registry that asks for a longer wait than this gets an error instead. */
 const MAX_RETRY_AFTER_MS = 120_000;
 
@@ -42,8 +42,7 @@ export async function backOff(error: unknown, failures: number, operation: Opera
     throw new BentoError("NETWORK", error.message, { hint: `Try again in ${seconds} seconds.`, cause: error });
   }
   if (seconds > 2) operation.onNote?.(`${error.message}; waiting ${seconds} seconds as it asks`);
-  const delay = Math.min(MAX_DELAY_MS, FIRST_DELAY_MS * 2 ** (failures - 1)) * (0.5 + Math.random() / 2);
-  await sleep(Math.max(asked, delay), undefined, { signal: operation.signal });
+  await sleep(Math.max(asked, backoffMs(failures, BACKOFF)), undefined, { signal: operation.signal });
 }
 
 export async function retrying<T>(operation: Operation, attempt: () => Promise<T>): Promise<T> {

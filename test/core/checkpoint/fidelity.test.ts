@@ -4,7 +4,7 @@ import * as fs from "node:fs";
 import { createServer } from "node:net";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test } from "vitest";
-import { loadCheckpoint } from "../../../core/checkpoint/checkpoint.ts";
+import { loadCheckpoint } from "../../../core/format/manifest.ts";
 import { Store } from "../../../core/oci/store.ts";
 import { scratch } from "../../support/scratch.ts";
 import { snapshot, writeTree } from "../../support/tree.ts";

@@ -1,7 +1,7 @@
 import * as fs from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { loadCheckpoint } from "../../../core/checkpoint/checkpoint.ts";
+import { loadCheckpoint } from "../../../core/format/manifest.ts";
 import { Store } from "../../../core/oci/store.ts";
 import { readDirectoryRecord, writeDirectoryRecord } from "../../../core/workspace/directory-record.ts";
 import { scratch } from "../../support/scratch.ts";

@@ -3,8 +3,8 @@ import { dirname, join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { open } from "../../../core/checkpoint/open.ts";
-import { save } from "../../../core/checkpoint/save.ts";
+import { open } from "../../../core/checkpoint/open/open.ts";
+import { save } from "../../../core/checkpoint/save/save.ts";
 import { scratch } from "../../support/scratch.ts";
 import { snapshot } from "../../support/tree.ts";
 

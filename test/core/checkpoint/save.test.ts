@@ -1,12 +1,12 @@
 import * as fs from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
-import { loadCheckpoint } from "../../../core/checkpoint/checkpoint.ts";
-import { listShards } from "../../../core/checkpoint/contents.ts";
-import { listCheckpoints } from "../../../core/checkpoint/history.ts";
-import { open } from "../../../core/checkpoint/open.ts";
-import { save } from "../../../core/checkpoint/save.ts";
-import { verify } from "../../../core/checkpoint/verify.ts";
+import { open } from "../../../core/checkpoint/open/open.ts";
+import { listShards } from "../../../core/checkpoint/read/contents.ts";
+import { save } from "../../../core/checkpoint/save/save.ts";
+import { loadCheckpoint } from "../../../core/format/manifest.ts";
+import { listCheckpoints } from "../../../core/history/tags.ts";
+import { verify } from "../../../core/history/verify.ts";
 import { Store } from "../../../core/oci/store.ts";
 import { scratch } from "../../support/scratch.ts";
 import { snapshot, writeTree } from "../../support/tree.ts";

@@ -2,9 +2,9 @@ import { chmodSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { parseDuration } from "../../../core/config/duration.ts";
-import { dataDir, keysDir, storeDir } from "../../../core/config/locations.ts";
 import { parseSettings } from "../../../core/config/parse.ts";
 import { readSettings, updateSettings, withIdentity, writeHead } from "../../../core/config/settings.ts";
+import { dataDir, keysDir, storeDir } from "../../../core/fs/locations.ts";
 import { scratch } from "../../support/scratch.ts";
 
 const HEAD = `sha256:${"a".repeat(64)}`;

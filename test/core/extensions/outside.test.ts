@@ -12,7 +12,7 @@ import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { collectOutside, placeOutside } from "../../../core/extensions/outside.ts";
+import { collectOutside, placeOutside } from "../../../core/extensions/outside/collect.ts";
 import { agents, claudeFolder, claudeLine, opencodeDatabase, rolloutFile, sql } from "../../support/agents.ts";
 import { extensionContext } from "../../support/extension-context.ts";
 import { jsonLines } from "../../support/move.ts";

@@ -2,7 +2,7 @@ import { readFileSync, readlinkSync, statSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { relocate } from "../../../core/extensions/relocate.ts";
-import { currentEnvironment } from "../../../core/workspace/platform.ts";
+import { currentEnvironment } from "../../../core/format/platform.ts";
 import { claudeFolder } from "../../support/agents.ts";
 import { extensionContext } from "../../support/extension-context.ts";
 import { writeTree } from "../../support/tree.ts";

@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import { assertCheckpoint } from "../../../core/checkpoint/checkpoint.ts";
-import { parseConfig } from "../../../core/checkpoint/label.ts";
 import { BentoError } from "../../../core/errors.ts";
+import { parseConfig } from "../../../core/format/label.ts";
+import { assertCheckpoint } from "../../../core/format/manifest.ts";
 import { parseIndex } from "../../../core/oci/image-index.ts";
 import { isRemoteReference, parseReference, parseRemote, repositoryName } from "../../../core/oci/reference.ts";
 import { parseChallenges } from "../../../core/oci/registry/challenge.ts";

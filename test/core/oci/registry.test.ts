@@ -3,19 +3,19 @@ import { readdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { buffer } from "node:stream/consumers";
 import { expect, test } from "vitest";
+import { loadCheckpoint } from "../../../core/format/manifest.ts";
 import {
   attachmentEntries,
   describeAttachment,
   recordAttachments,
   writeAttachment,
-} from "../../../core/checkpoint/attachments.ts";
-import { loadCheckpoint } from "../../../core/checkpoint/checkpoint.ts";
-import { aliasOf } from "../../../core/checkpoint/sync/tags.ts";
-import { pruneRemote } from "../../../core/checkpoint/sync.ts";
+} from "../../../core/history/attachments.ts";
 import { checkRemote, delegateLogin } from "../../../core/oci/login.ts";
 import { parseRemote } from "../../../core/oci/reference.ts";
 import { withRepository } from "../../../core/oci/repository.ts";
 import { mediaTypes } from "../../../core/oci/spec.ts";
+import { pruneRemote } from "../../../core/sync/sync.ts";
+import { aliasOf } from "../../../core/sync/tag-names.ts";
 import { interpose } from "../../support/interposer.ts";
 import { peer } from "../../support/peer.ts";
 import { freePort } from "../../support/services/processes.ts";

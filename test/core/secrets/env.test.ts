@@ -4,8 +4,8 @@ import { join } from "node:path";
 import { parseEnv } from "node:util";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { resolveEnv } from "../../../core/secrets/env.ts";
-import { formatEnv } from "../../../core/secrets/env-file.ts";
+import { formatEnv } from "../../../core/secrets/env/file.ts";
+import { resolveEnv } from "../../../core/secrets/env/resolve.ts";
 import { scratch } from "../../support/scratch.ts";
 import { writeTree } from "../../support/tree.ts";
 

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { createScanner, loadScanRules, mask } from "../../../core/secrets/scanner.ts";
+import { createScanner, loadScanRules, mask } from "../../../core/secrets/scan/scanner.ts";
 import { scratch } from "../../support/scratch.ts";
 import { githubToken, sample } from "../../support/tokens.ts";
 import { writeTree } from "../../support/tree.ts";

@@ -2,8 +2,8 @@ import { generateKeyPairSync } from "node:crypto";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { parse as parseYaml } from "yaml";
-import { EXPORT_MARKER } from "../../../core/secrets/credential-files.ts";
-import { PREFIXED_FORMATS } from "../../../core/secrets/rules/prefixed.ts";
+import { EXPORT_MARKER } from "../../../core/secrets/scan/credential-files.ts";
+import { PREFIXED_FORMATS } from "../../../core/secrets/scan/rules/prefixed.ts";
 import {
   createScanner,
   isCredentialContent,
@@ -11,7 +11,7 @@ import {
   loadScanRules,
   mask,
   scrubText,
-} from "../../../core/secrets/scanner.ts";
+} from "../../../core/secrets/scan/scanner.ts";
 import { contexts, everyToken, githubToken, sample, seeded } from "../../support/tokens.ts";
 
 const rules = await loadScanRules("", { builtInOnly: true });

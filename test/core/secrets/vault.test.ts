@@ -3,12 +3,12 @@ import { readdirSync, readFileSync, rmSync, statSync, writeFileSync } from "node
 import { join } from "node:path";
 import { Decrypter, generateX25519Identity, identityToRecipient } from "age-encryption";
 import { expect, test } from "vitest";
-import { keysDir } from "../../../core/config/locations.ts";
+import { keysDir } from "../../../core/fs/locations.ts";
 import { Store } from "../../../core/oci/store.ts";
-import { exportSealed, importSealed, pushRecipients } from "../../../core/secrets/envelope.ts";
-import { ageRecipient, generateKeyPair, parsePrivateKey } from "../../../core/secrets/key-pair.ts";
-import { listKeys, ownKey, sandboxKey } from "../../../core/secrets/keys.ts";
-import { openVault } from "../../../core/secrets/vault.ts";
+import { exportSealed, importSealed, pushRecipients } from "../../../core/secrets/seal/envelope.ts";
+import { ageRecipient, generateKeyPair, parsePrivateKey } from "../../../core/secrets/seal/key-pair.ts";
+import { listKeys, ownKey, sandboxKey } from "../../../core/secrets/seal/keys.ts";
+import { openVault } from "../../../core/secrets/seal/vault.ts";
 import { scratch } from "../../support/scratch.ts";
 import { writeTree } from "../../support/tree.ts";
 

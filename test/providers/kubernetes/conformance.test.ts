@@ -1,5 +1,5 @@
 import { afterAll, test } from "vitest";
-import { loadEngine } from "../../../controller/engine.ts";
+import { loadEngine } from "../../../controller/engine/load.ts";
 import { conformanceSuite } from "../../../providers/conformance.ts";
 import { kubernetes } from "../../../providers/kubernetes/index.ts";
 import { type Cluster, NAMESPACE, startKubernetes } from "../../support/kubernetes.ts";

@@ -1,0 +1,51 @@
+import { type Command, InvalidArgumentError } from "commander";
+import type { TargetOptions } from "../../controller/migration/target.ts";
+import type { RouteOptions } from "../../controller/transfer/route.ts";
+
+export interface TargetFlags {
+  via?: string;
+  relay?: boolean;
+  image?: string;
+  option?: Record<string, string>;
+  shareLogin?: boolean;
+  trust?: boolean;
+  allowExternal?: boolean;
+}
+
+/** The options of every command that puts a workspace into a sandbox. */
+export function addTargetOptions(command: Command): Command {
+  return command
+    .option("--via <repository>", "the registry repository to go through (default: `remote` in bento.yaml)")
+    .option("--relay", "go through this machine, even if bento.yaml names a remote")
+    .option("--image <image>", "the image of a sandbox that has to be created")
+    .option(
+      "-o, --option <key=value>",
+      "a provider's option for a sandbox that has to be created (repeatable)",
+      keyValue,
+    )
+    .option("--share-login", "give the sidecar this machine's registry login, not a token that expires");
+}
+
+export function addTrustOptions(command: Command): Command {
+  return command
+    .option("--trust", "approve the hooks and other sensitive settings that the source has")
+    .option("--allow-external", "also write files outside the workspace that are not its agent sessions");
+}
+
+export function targetOptionsOf(flags: TargetFlags): TargetOptions & RouteOptions {
+  const { via, relay, image, option: providerOptions, shareLogin, trust, allowExternal } = flags;
+  return { via, relay, image, providerOptions, shareLogin, trust, allowExternal };
+}
+
+/** Parts a command's operands from the workload after `--`, which Commander runs together. */
+export function splitAtDashes(operands: string[]): { own: string[]; workload: string[] } {
+  const dashes = process.argv.indexOf("--");
+  const count = dashes === -1 ? 0 : Math.min(operands.length, process.argv.length - dashes - 1);
+  return { own: operands.slice(0, operands.length - count), workload: operands.slice(operands.length - count) };
+}
+
+function keyValue(text: string, earlier: Record<string, string> = {}): Record<string, string> {
+  const [, key, value = ""] = /^([^=]+)=(.*)$/s.exec(text) ?? [];
+  if (key === undefined) throw new InvalidArgumentError("It must be KEY=VALUE.");
+  return { ...earlier, [key]: value };
+}

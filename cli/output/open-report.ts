@@ -1,0 +1,53 @@
+import type { OpenResult } from "../../core/checkpoint/open/types.ts";
+import { note, shortDigest } from "./notes.ts";
+
+const MOST_LISTED = 20;
+
+function list(heading: string, items: string[], advice: string): void {
+  if (items.length === 0) return;
+  const more = items.length > MOST_LISTED ? [`and ${items.length - MOST_LISTED} more (--json lists all)`] : [];
+  note([heading, ...[...items.slice(0, MOST_LISTED), ...more].map((item) => `  ${item}`), advice].join("\n"));
+}
+
+function asTyped(path: string): string {
+  return path.replace(/^\/~\//, "~/");
+}
+
+export function describeOpen(result: OpenResult, dryRun: boolean): string {
+  const { added, replaced, deleted, external, backup, dir } = result;
+  const name = result.tag ?? (shortDigest(result.digest) || "an empty directory");
+  const outside = external.length > 0 ? `, ${external.length} outside the workspace` : "";
+  const counts = `${added.length} added, ${replaced.length} replaced, ${deleted.length} deleted${outside}`;
+  if (dryRun) {
+    const actions = { add: added, replace: replaced, delete: deleted, outside: external };
+    const lines = Object.entries(actions).flatMap(([action, paths]) =>
+      paths.map((path) => `${action.padEnd(8)} ${asTyped(path)}`),
+    );
+    return [...lines, `Opening ${name} in ${dir} would leave ${counts}`].join("\n");
+  }
+  return [
+    `Opened ${name} in ${dir}: ${counts}`,
+    ...(backup ? [`What was there is in ${backup.tag}. \`bento open undo\` there brings it back.`] : []),
+    ...(result.resume ? [`Resume the last session with: ${result.resume}`] : []),
+  ].join("\n");
+}
+
+/** Tells what an open held back, and what is left for the user to do. */
+export function noteAfterOpen({ withheldSettings, withheldFiles, missingSecrets, advice }: OpenResult): void {
+  list(
+    "These settings came with the checkpoint, and are not active:",
+    withheldSettings,
+    "Approve them with `bento trust`.",
+  );
+  list(
+    "These files belong outside the workspace, and were not written:",
+    withheldFiles.map(asTyped),
+    "Open again with --allow-external to write them.",
+  );
+  list(
+    "No key here opens the secrets of these files. Copies that were here are left alone:",
+    missingSecrets.map(asTyped),
+    "Open again with --private-key, or have the checkpoint pushed with your key as a recipient.",
+  );
+  for (const line of advice) note(line);
+}

@@ -1,0 +1,73 @@
+import type { RemoteStatus, Status } from "../../../core/checkpoint/diff/status.ts";
+import type { SidecarStatus } from "../../../sidecar/client.ts";
+import { formatDuration, plural, shortDigest } from "../format.ts";
+import { fields, type Line, type Span, styled } from "../styled.ts";
+import { caveats, checkpointName, layerSummary } from "./changes.ts";
+import { firstLine } from "./history.ts";
+
+const PATHS_PER_LAYER = 10;
+
+export interface FullStatus extends Status {
+  /** Null when none is running. */
+  sidecar: SidecarStatus | null;
+}
+
+function ago(time: string): string {
+  return Date.parse(time) ? `${formatDuration(Date.now() - Date.parse(time))} ago` : "at an unknown time";
+}
+
+function describeRemote({ name, ahead, behind, hasHead, error }: RemoteStatus): Span {
+  if (error !== undefined) return styled("red", `${name}, not reached: ${firstLine(error)}`);
+  if (ahead && behind && hasHead) return `${name}, has the head; its latest is on another line`;
+  if (ahead && behind) return styled("red", `${name}, diverged: ${ahead} ahead, ${behind} behind`);
+  if (ahead) return styled("yellow", `${name}, ${ahead} ahead (\`bento push\`)`);
+  if (behind) return styled("yellow", `${name}, ${behind} behind (\`bento pull\`, then \`bento open latest\`)`);
+  return ahead === undefined ? name : `${name}, up to date`;
+}
+
+function describeSidecar(sidecar: SidecarStatus | null): Span {
+  if (!sidecar) return "not running";
+  const { state, pid, lastSave, error } = sidecar;
+  const text = `running (${state}, process ${pid})${lastSave ? `, saved ${lastSave.tag} ${ago(lastSave.at)}` : ""}`;
+  return error ? styled("red", `${text}, failing: ${firstLine(error)}`) : text;
+}
+
+export function statusLines(status: FullStatus): Line[] {
+  const { head, latest, remote, untrusted, interruptedOpen, clean } = status;
+  const message = head?.message ? `: ${firstLine(head.message)}` : "";
+  return [
+    ...fields([
+      ["Workspace", status.workspaceId ? `${status.dir} (${status.workspaceId})` : status.dir],
+      ["Task", status.task],
+      [
+        "Head",
+        head ? `${checkpointName(head)}, saved ${ago(head.created)}${message}` : "none (`bento save` makes one)",
+      ],
+      [
+        "Latest",
+        latest &&
+          `${latest.tags.find((tag) => tag !== "latest") ?? shortDigest(latest.digest)}, saved ${ago(latest.created)}`,
+      ],
+      ["History", plural(status.checkpoints, "checkpoint")],
+      ["Remote", remote ? describeRemote(remote) : "none"],
+      ["Sidecar", describeSidecar(status.sidecar)],
+      [
+        "Untrusted",
+        untrusted.length > 0
+          ? styled("yellow", `${plural(untrusted.length, "setting")} (\`bento trust --list\`)`)
+          : undefined,
+      ],
+      ["Changes", clean ? styled("green", "none, clean") : styled("yellow", plural(status.changes.length, "path"))],
+    ]),
+    ...layerSummary(status.layers, status.changes, PATHS_PER_LAYER).map((line) => ["  ", ...line]),
+    ...caveats(status),
+    ...(interruptedOpen
+      ? [
+          [
+            styled("red", "An open was interrupted."),
+            ` Finish it with \`bento open ${interruptedOpen}\`, or go back with \`bento open undo\`.`,
+          ],
+        ]
+      : []),
+  ];
+}

@@ -1,0 +1,130 @@
+import { Readable, type Writable } from "node:stream";
+import { text } from "node:stream/consumers";
+import { pipeline } from "node:stream/promises";
+import { BentoError, withBentoErrors } from "../../core/errors.ts";
+import { operationOf } from "../../core/operation.ts";
+import { formatAddress } from "../../providers/address.ts";
+import {
+  type ExecResult,
+  MANAGED_LABEL,
+  MAX_STDIN_BYTES,
+  type Sandbox,
+  type SandboxInfo,
+} from "../../providers/provider.ts";
+import { type ControllerOptions, locate, locateProvider, openSite, type Place, requireSandbox } from "../side.ts";
+import { parseSelector } from "./selector.ts";
+
+export interface ListOptions extends ControllerOptions {
+  /** A provider's address, such as `docker://` or `k8s://NAMESPACE`. */
+  provider: string;
+  /** Default: the sandboxes that bento created, unless `all` is set. */
+  selector?: string | undefined;
+  all?: boolean | undefined;
+}
+
+export interface ListedSandbox extends Pick<SandboxInfo, "name" | "state" | "image" | "labels" | "workspace"> {
+  address: string;
+}
+
+export function listSandboxes(options: ListOptions): Promise<ListedSandbox[]> {
+  return withBentoErrors(async () => {
+    const selector = options.selector ?? (options.all ? undefined : `${MANAGED_LABEL}=true`);
+    const matches = selector === undefined ? () => true : parseSelector(selector);
+    const { provider, address } = await locateProvider(options.provider, options);
+    return (await provider.list(options))
+      .filter(({ labels }) => matches(labels))
+      .map(({ name, state, image, labels, workspace }) => {
+        return { address: formatAddress({ ...address, name }), name, state, image, labels, workspace };
+      })
+      .sort((a, b) => (a.name < b.name ? -1 : 1));
+  });
+}
+
+export interface SandboxOptions extends ControllerOptions {
+  address: string;
+}
+
+/** Deletes a sandbox with its files. One that bento did not create needs `force`. */
+export function removeSandbox(options: SandboxOptions & { force?: boolean | undefined }): Promise<void> {
+  return withBentoErrors(async () => {
+    const { place, sandbox } = await isolatedSandbox(options);
+    if (sandbox.info.labels[MANAGED_LABEL] !== "true" && !options.force) {
+      throw new BentoError("CONFLICT", `bento did not create ${place.label}`, {
+        hint: "Pass --force to delete it anyway.",
+      });
+    }
+    await sandbox.destroy(options);
+  });
+}
+
+export interface ExecInSandboxOptions extends SandboxOptions {
+  command: readonly string[];
+  stdin?: Readable | undefined;
+  /** Neither is ended. */
+  stdout: Writable;
+  stderr: Writable;
+}
+
+/** The workspace's usual places, as in the engine, which a sandbox need not have for this. */
+const IN_WORKSPACE = `
+if [ -n "$1" ]; then cd "$1" || exit 126; else cd /workspace 2>/dev/null || cd ~/workspace 2>/dev/null; fi
+shift
+exec "$@"`;
+
+/** Runs a command in a sandbox's workspace, and gives its exit code. */
+export function execInSandbox(options: ExecInSandboxOptions): Promise<number> {
+  return withBentoErrors(async () => {
+    const { place, sandbox } = await runningSandbox(options);
+    const workspace = place.address.workspace ?? sandbox.info.workspace ?? "";
+    const command = ["/bin/sh", "-c", IN_WORKSPACE, "sh", workspace, ...options.command];
+    const input = options.stdin ?? Readable.from([]);
+    if (!sandbox.spawn) {
+      const stdin = await text(input);
+      if (Buffer.byteLength(stdin) > MAX_STDIN_BYTES) {
+        throw new BentoError("LIMIT", `${place.label} takes at most ${MAX_STDIN_BYTES} bytes of input`);
+      }
+      const result = await sandbox.exec(command, { ...operationOf(options), stdin });
+      options.stdout.write(result.stdout);
+      options.stderr.write(result.stderr);
+      return result.exitCode;
+    }
+    const child = await sandbox.spawn(command, options);
+    // The command may exit without reading its input.
+    pipeline(input, child.stdin).catch(() => {});
+    const [exitCode] = await Promise.all([
+      child.wait(),
+      pipeline(child.stdout, options.stdout, { end: false }),
+      pipeline(child.stderr, options.stderr, { end: false }),
+    ]);
+    child.stdin.destroy();
+    return exitCode;
+  });
+}
+
+/** Runs a bento command on a sandbox's workspace, with an engine that is installed if it is missing. */
+export function runEngineInSandbox(options: SandboxOptions & { args: readonly string[] }): Promise<ExecResult> {
+  return withBentoErrors(async () => {
+    const { place, sandbox } = await runningSandbox(options);
+    const operation = operationOf(options);
+    const { endpoint } = await openSite(place, sandbox, { ...operation, role: "source", transfer: "none" });
+    return endpoint.call("run", { args: options.args }, operation).finally(() => endpoint.close());
+  });
+}
+
+async function isolatedSandbox(options: SandboxOptions): Promise<{ place: Place; sandbox: Sandbox }> {
+  const place = await locate(options.address, options);
+  if (!place.definition.capabilities.isolated) {
+    throw new BentoError("USAGE", `${options.address} is a directory, not a sandbox`, {
+      hint: "A sandbox's address looks like docker://NAME.",
+    });
+  }
+  return { place, sandbox: await requireSandbox(place, options) };
+}
+
+async function runningSandbox(options: SandboxOptions): Promise<{ place: Place; sandbox: Sandbox }> {
+  const found = await isolatedSandbox(options);
+  if (found.sandbox.info.state === "running") return found;
+  throw new BentoError("CONFLICT", `${found.place.label} is stopped`, {
+    hint: "Start it, or get its files with `bento migrate`.",
+  });
+}

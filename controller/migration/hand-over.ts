@@ -1,0 +1,99 @@
+// What this machine gives a sandbox along with the files: approvals, a key, credentials and the workload's env.
+import { isApproved, recordApprovals } from "../../core/config/approvals.ts";
+import { splitGuarded, withGuarded } from "../../core/config/guarded.ts";
+import { parseSettings } from "../../core/config/parse.ts";
+import { SETTINGS_FILE, type Settings } from "../../core/config/settings.ts";
+import { APPROVALS_VARIABLE, exportApprovals } from "../../core/config/trust.ts";
+import { type Env, envOf, type Operation } from "../../core/operation.ts";
+import { resolveEnv } from "../../core/secrets/env/resolve.ts";
+import { sandboxKey } from "../../core/secrets/seal/keys.ts";
+import type { Launch } from "../../providers/provider.ts";
+import { borrowLogin, type Route } from "../transfer/route.ts";
+
+/** A workspace as this machine is willing to act on it. */
+export interface TrustedWorkspace {
+  readonly id: string;
+  /** Without whatever nobody here has approved. */
+  readonly settings: Settings;
+  /** Approves all, in the target too. */
+  readonly trust: boolean;
+}
+
+/** `isOwn` is for a bento.yaml on this machine: what is active in it was written or trusted here. */
+export function trustWorkspace(
+  { workspaceId: id, settings: text = "" }: { workspaceId: string; settings?: string | undefined },
+  { isOwn, trust = false }: { isOwn: boolean; trust?: boolean | undefined },
+  env: Env,
+): TrustedWorkspace {
+  const { untrusted = {}, ...active } = parseSettings(text, SETTINGS_FILE).settings;
+  const { plain, guarded } = splitGuarded(active);
+  const candidates = [...splitGuarded(untrusted).guarded, ...guarded];
+  const approved = candidates.filter(
+    (setting) => trust || (isOwn && guarded.includes(setting)) || isApproved(id, setting, env),
+  );
+  return { id, settings: withGuarded(plain, approved), trust };
+}
+
+export interface HandOver {
+  /** The public key for which the source wraps sealed files. */
+  readonly recipient: string;
+  /** For the target's engine. */
+  readonly engineEnv: Record<string, string>;
+  readonly launch: Launch;
+  /** Variables that the workload goes without. */
+  readonly withheld: string[];
+}
+
+export interface HandOverOptions extends Operation {
+  workspace: TrustedWorkspace;
+  route: Route;
+  /** Whether the target is a sandbox. A directory gets only the key. */
+  isolated: boolean;
+  command: readonly string[] | undefined;
+  shareLogin?: boolean | undefined;
+  /** Lets a sandbox that restores itself write files outside its workspace. */
+  allowExternal?: boolean | undefined;
+  /** Where `file` and `exec` references are resolved. */
+  dir: string;
+}
+
+export async function prepareHandOver(options: HandOverOptions): Promise<HandOver> {
+  const { workspace, route, command } = options;
+  const env = envOf(options);
+  const key = sandboxKey(workspace.id, env);
+  const engineEnv: Record<string, string> = { BENTO_SECRET_KEY: key.privateKey };
+  const recipient = key.publicKey;
+  if (!options.isolated) return { recipient, engineEnv, launch: { env: {}, sidecarEnv: {} }, withheld: [] };
+
+  const remote = route.sidecarRemote;
+  // The remote too, so that the next migration of this sandbox keeps it without being told again.
+  recordApprovals(
+    workspace.id,
+    [...splitGuarded(workspace.settings).guarded, ...splitGuarded({ remote }).guarded],
+    env,
+  );
+  engineEnv[APPROVALS_VARIABLE] = exportApprovals(workspace.id, env);
+  const sidecarEnv = { ...engineEnv };
+  if (remote) sidecarEnv.BENTO_REMOTE = remote;
+  if (options.allowExternal) sidecarEnv.BENTO_ALLOW_EXTERNAL = "1";
+  if (env.BENTO_PLAINHTTP) sidecarEnv.BENTO_PLAINHTTP = env.BENTO_PLAINHTTP;
+  const { values, failures } = await resolveEnv(workspace.settings, options.dir, options);
+  const dockerConfig = remote === undefined ? undefined : await sidecarLogin(remote, options);
+  return {
+    recipient,
+    engineEnv,
+    launch: { command, env: values, remote, sidecarEnv, dockerConfig },
+    withheld: failures.map(({ name, reason }) => `variable ${name}: ${reason}`),
+  };
+}
+
+async function sidecarLogin(remote: string, options: HandOverOptions): Promise<string | undefined> {
+  const login = await borrowLogin(remote, { ...options, access: "push", durable: options.shareLogin });
+  if (login?.expiresAt) {
+    options.onNote?.(
+      `The sidecar's token for ${remote} expires at ${login.expiresAt.toISOString()}. ` +
+        "After that it needs a login in the sandbox to push; --share-login gives it this machine's.",
+    );
+  }
+  return login?.dockerConfig;
+}

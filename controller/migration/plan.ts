@@ -1,0 +1,124 @@
+// Step 1 of a migration: what can be known and refused before anything changes.
+
+import { BentoError, withBentoErrors } from "../../core/errors.ts";
+import { inside } from "../../core/fs/paths.ts";
+import { envOf } from "../../core/operation.ts";
+import { realDir } from "../../core/workspace/workspace.ts";
+import { LOCAL_SCHEME } from "../../providers/address.ts";
+import { DEFAULT_IMAGE, type Sandbox } from "../../providers/provider.ts";
+import { findEngine } from "../engine/install.ts";
+import { findSandbox, locate, openSite, type Place, requireSandbox, type Site } from "../side.ts";
+import { chooseRoute, explicitRepository, joinRoute, type RouteOptions } from "../transfer/route.ts";
+import { trustWorkspace } from "./hand-over.ts";
+import { checkTargetOptions, type TargetOptions } from "./target.ts";
+
+export interface MigrateOptions extends RouteOptions, TargetOptions {
+  /** An address: a directory, `docker://NAME`, `k8s://NAMESPACE/NAME`, `fly://APP/NAME` or `e2b://NAME`. */
+  source: string;
+  /** An address. It is created if it does not exist. */
+  target: string;
+  /** Thaws the source's workload instead of ending it, which makes the migration a fork. */
+  keepRunning?: boolean | undefined;
+  /** Deletes the source, if all of it has arrived. */
+  removeSource?: boolean | undefined;
+}
+
+export interface MigrationPlan {
+  source: string;
+  target: string;
+  route: "relay" | "registry";
+  via?: string | undefined;
+  /** Whether the target has to be created. */
+  created: boolean;
+  image?: string | undefined;
+  command?: readonly string[] | undefined;
+  /** False for a source that is stopped or has no engine: its own settings and command are then unknown. */
+  sourceInspected: boolean;
+}
+
+export async function locateEnds(options: MigrateOptions): Promise<{ from: Place; to: Place }> {
+  if (options.keepRunning && options.removeSource) {
+    throw new BentoError("USAGE", "--keep-running and --remove-source exclude each other");
+  }
+  explicitRepository(options);
+  const [from, to] = await Promise.all([locate(options.source, options), locate(options.target, options)]);
+  checkTargetOptions(to, options);
+  if (from.address.scheme !== LOCAL_SCHEME) checkDistinct(from, from.address.name, to, to.address.name);
+  if (from.address.scheme === LOCAL_SCHEME && to.address.scheme === LOCAL_SCHEME) {
+    const [source, target] = [realDir(from.label), realDir(to.label)];
+    if (inside(source, target) !== undefined || inside(target, source) !== undefined) {
+      throw new BentoError("USAGE", `${source} and ${target} are the same directory, or one is inside the other`);
+    }
+  }
+  return { from, to };
+}
+
+/** Also asked with the names that the provider found, since a sandbox can go by its id. */
+export function checkDistinct(from: Place, sourceName: string, to: Place, targetName: string | undefined): void {
+  const sameProvider = from.address.scheme === to.address.scheme && from.address.scope === to.address.scope;
+  if (sameProvider && sourceName === targetName) {
+    throw new BentoError("USAGE", `${from.label} and ${to.label} are the same sandbox`);
+  }
+}
+
+/** The image, options and command that the target gets: those given, else the source's. */
+export function inherit(
+  from: Place,
+  source: Sandbox,
+  hello: Site["hello"] | undefined,
+  to: Place,
+  options: TargetOptions,
+): Pick<TargetOptions, "image" | "providerOptions" | "command"> {
+  const [{ capabilities: ours }, { capabilities: theirs }] = [from.definition, to.definition];
+  if (!theirs.isolated) return {};
+  const sameProvider = from.address.scheme === to.address.scheme;
+  const image = options.image ?? (sameProvider || (ours.ociImages && theirs.ociImages) ? source.info.image : undefined);
+  // A workload must not become root by moving. In another image, its user would mean nothing.
+  const user = sameProvider && image === source.info.image && "user" in to.definition.options && hello?.user;
+  const ran = ours.isolated ? (hello?.command ?? source.info.command) : undefined;
+  const command = options.command?.length ? options.command : ran;
+  return {
+    image,
+    providerOptions: { ...(sameProvider && source.info.options), ...(user && { user }), ...options.providerOptions },
+    command: command?.length ? command : undefined,
+  };
+}
+
+/** Checks both ends and the route as `migrate` would, and starts, installs and saves nothing. */
+export function planMigration(options: MigrateOptions): Promise<MigrationPlan> {
+  return withBentoErrors(async () => {
+    const { from, to } = await locateEnds(options);
+    const [source, target] = await Promise.all([requireSandbox(from, options), findSandbox(to, options)]);
+    checkDistinct(from, source.info.name, to, target?.info.name);
+    const engineCommand =
+      source.info.state === "running" && (await findEngine(source, { ...options, label: from.label }));
+    const site = engineCommand
+      ? await openSite(from, source, { ...options, role: "source", transfer: "plan", engineCommand })
+      : undefined;
+    try {
+      const claimed = site?.hello ?? { workspaceId: "unknown", settings: undefined };
+      const workspace = trustWorkspace(
+        claimed,
+        { isOwn: site?.isolated === false, trust: options.trust },
+        envOf(options),
+      );
+      const route = await chooseRoute({ ends: [from, to], workspace, claimed }, options);
+      if (site) await joinRoute(site, route, "push", options);
+      const { defaultImage, capabilities } = to.definition;
+      const fallback = defaultImage ?? (capabilities.ociImages ? DEFAULT_IMAGE : undefined);
+      const { image, command } = inherit(from, source, site?.hello, to, options);
+      return {
+        source: from.label,
+        target: to.label,
+        route: route.repository === undefined ? "relay" : "registry",
+        via: route.repository ?? route.mirror,
+        created: !target,
+        image: target ? target.info.image : (image ?? fallback),
+        command,
+        sourceInspected: site !== undefined,
+      };
+    } finally {
+      await site?.endpoint.close();
+    }
+  });
+}

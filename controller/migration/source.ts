@@ -1,0 +1,108 @@
+import { messageOf } from "../../core/errors.ts";
+import type { Operation } from "../../core/operation.ts";
+import { MANAGED_LABEL, type Sandbox } from "../../providers/provider.ts";
+import type { Cleanup } from "../cleanup.ts";
+import { findSandbox, openSite, type Place, type Site } from "../side.ts";
+import { describeProcesses, type Freeze } from "./freeze.ts";
+
+export interface Source {
+  /** For a stopped sandbox, this may be a temporary clone. */
+  readonly site: Site;
+  /** The sandbox that the address names. */
+  readonly original: Sandbox;
+  /** Ends the frozen workload for good. */
+  release(freeze: Freeze, operation: Operation): Promise<void>;
+  /** Deletes the sandbox, or the files of `digest` from a directory. */
+  remove(digest: string, operation: Operation): Promise<void>;
+}
+
+export interface SourceOptions extends Operation {
+  transfer: string;
+  registry: string | undefined;
+}
+
+/** Connects to the source, and registers how to leave it as it was: thawed, or stopped. */
+export async function prepareSource(
+  place: Place,
+  original: Sandbox,
+  cleanup: Cleanup,
+  options: SourceOptions,
+): Promise<Source> {
+  const { label } = place;
+  let isGone = false;
+  const sandbox = await wake(place, original, cleanup, options, () => isGone);
+  const site = await openSite(place, sandbox, { ...options, role: "source" });
+  const { endpoint, hello } = site;
+  let needsFinish = true;
+  cleanup.always(`thaw ${label}, which will do so by itself within a minute`, async (later) => {
+    try {
+      if (needsFinish) await endpoint.call("finish", {}, later);
+    } catch (error) {
+      await endpoint.close();
+      // One that has vanished has nothing left to thaw.
+      if ((await findSandbox(place, later))?.info.state === "running") await endpoint.call("finish", {}, later);
+      else later.onNote?.(`${label} no longer runs: ${messageOf(error)}`);
+    } finally {
+      await endpoint.close();
+    }
+  });
+
+  return {
+    site,
+    original,
+    async release({ token }, operation) {
+      const { info, freezeInit } = sandbox;
+      // Where the sandbox lives and dies with its workload, ending that from inside would cut the engine off.
+      const endsWithWorkload = !hello.initIdles && (freezeInit !== undefined || info.labels[MANAGED_LABEL] !== "true");
+      const mustStayUp = info.restartsWorkload === true || (endsWithWorkload && info.ephemeral === true);
+      const mustStop = !mustStayUp && endsWithWorkload && freezeInit !== undefined;
+      const { survivors } = await endpoint.call("release", { token, keepFrozen: mustStayUp || mustStop }, operation);
+      needsFinish = false;
+      await original.released?.(operation).catch((error) => {
+        operation.onNote?.(`${label} may run its workload again if it restarts: ${messageOf(error)}`);
+      });
+      if (mustStop) {
+        await endpoint.close();
+        await sandbox.stop({ ...operation, kill: true });
+      } else if (mustStayUp) {
+        const reason = info.restartsWorkload ? "would only restart it" : "would delete its files";
+        operation.onNote?.(
+          `The workload of ${label} stays frozen, as ending it ${reason}. Stop the sandbox when you are done with it.`,
+        );
+      } else if (survivors.length > 0) {
+        operation.onNote?.(`Could not end in ${label}: ${describeProcesses(survivors)}`);
+      }
+    },
+    async remove(digest, operation) {
+      needsFinish = false;
+      if (site.isolated) {
+        await endpoint.close();
+        await original.destroy(operation);
+        isGone = true;
+        return;
+      }
+      const { left } = await endpoint.call("remove", { digest }, operation);
+      if (left.length > 0) operation.onNote?.(`Left in ${label}, because they were not migrated: ${left.join(", ")}`);
+    },
+  };
+}
+
+async function wake(
+  place: Place,
+  sandbox: Sandbox,
+  cleanup: Cleanup,
+  operation: Operation,
+  isGone: () => boolean,
+): Promise<Sandbox> {
+  if (sandbox.info.state === "running") return sandbox;
+  operation.onProgress?.({ phase: `read stopped ${place.label}` });
+  const workspace = place.address.workspace ?? sandbox.info.workspace;
+  if (sandbox.clone) {
+    const clone = await sandbox.clone({ ...operation, workspace });
+    cleanup.always(`remove ${clone.info.name}, a temporary copy of ${place.label}`, (later) => clone.destroy(later));
+    return clone;
+  }
+  const started = await sandbox.start({ ...operation, workspace });
+  cleanup.always(`stop ${place.label} again`, async (later) => void (isGone() || (await started.stop(later))));
+  return started;
+}

@@ -1,0 +1,215 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { BentoError } from "../../core/errors.ts";
+import { nearest } from "../../core/nearest.ts";
+import { type Operation, operationOf } from "../../core/operation.ts";
+import type { Arrival, Replies } from "../../endpoint/protocol.ts";
+import { MANAGED_LABEL, type Sandbox, type SandboxSpec } from "../../providers/provider.ts";
+import type { Cleanup } from "../cleanup.ts";
+import { loadEngine } from "../engine/load.ts";
+import { findSandbox, openSite, type Place, type Site } from "../side.ts";
+import { joinRoute, type Route } from "../transfer/route.ts";
+import { freezeSite, holdFreeze } from "./freeze.ts";
+import type { HandOver } from "./hand-over.ts";
+
+/** Says which migration created a sandbox, so that a repeated command knows what it may remove. */
+export const MIGRATION_LABEL = "dev.bento.migration";
+
+/** A provider can hold a name for a while before it shows the sandbox that has it. */
+const LATE_SANDBOX_MS = 10_000;
+const LATE_SANDBOX_POLL_MS = 200;
+
+/** What `migrate`, `drain` and `startFrom` let the user say about a target. */
+export interface TargetOptions {
+  /** For a sandbox that has to be created. */
+  image?: string | undefined;
+  /** For a sandbox that has to be created: the provider's own options. */
+  providerOptions?: Readonly<Record<string, string>> | undefined;
+  /** The workload. */
+  command?: readonly string[] | undefined;
+  /** Approves the checkpoint's hooks and other sensitive settings. */
+  trust?: boolean | undefined;
+  /** Writes files outside the workspace that are not its agent sessions. */
+  allowExternal?: boolean | undefined;
+  /** Gives the sidecar this machine's registry login, instead of a token that expires. */
+  shareLogin?: boolean | undefined;
+}
+
+export function checkTargetOptions(
+  { definition, label }: Pick<Place, "definition" | "label">,
+  options: TargetOptions,
+): void {
+  if (!definition.capabilities.isolated && (options.command?.length || options.image !== undefined)) {
+    throw new BentoError("USAGE", `${label} is a directory, so it takes no ${options.image ? "--image" : "command"}`);
+  }
+  const accepted = Object.keys(definition.options);
+  const unknown = Object.keys(options.providerOptions ?? {}).find((key) => !accepted.includes(key));
+  if (unknown === undefined) return;
+  const [likely] = nearest(unknown, accepted);
+  const list = accepted.map((key) => `\n  ${key}: ${definition.options[key]}`).join("");
+  throw new BentoError("USAGE", `${label} has no option "${unknown}"`, {
+    hint: likely ? `Did you mean "${likely}"?` : list ? `Its options:${list}` : "It takes none.",
+  });
+}
+
+export interface TargetPlan extends TargetOptions {
+  place: Place;
+  /** Absent: it has to be created. */
+  existing: Sandbox | undefined;
+  /** `existing` holds nothing but what an interrupted run of this migration put there. */
+  disposable: boolean;
+  /** An interrupted run may have copied here already. */
+  resumed: boolean;
+  migrationId: string;
+  transfer: string;
+  route: Route;
+  handOver: HandOver;
+  /** Told how to get back what the target held, before anything else happens to it. */
+  onBackup(reference: string): void;
+}
+
+export interface Target {
+  readonly site: Site;
+  readonly created: boolean;
+  /** A pre-copy round: the files only. */
+  copy(digest: string, arrival: Arrival, operation: Operation): Promise<void>;
+  /** The last round: opens, verifies, and starts the sidecar and the workload. */
+  takeOver(digest: string, arrival: Arrival | undefined, operation: Operation): Promise<Replies["open"]>;
+}
+
+/** Creates, starts or adopts the target, and registers how to leave it as it was. */
+export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operation: Operation): Promise<Target> {
+  const { place, route, handOver, transfer } = plan;
+  const created = !plan.existing || plan.disposable;
+  const sandbox = await obtainSandbox(plan, cleanup, operation);
+  const site = await openSite(place, sandbox, { ...operation, role: "target", transfer, registry: route.repository });
+  const { endpoint, hello, label } = site;
+  cleanup.always(`disconnect from ${label}`, () => endpoint.close());
+  Object.assign(endpoint.context.env, handOver.engineEnv);
+  const onRoute = await joinRoute(site, route, "pull", operation);
+
+  // Its sidecar would save and push half-copied states, and its workload would write among them.
+  const frozen = site.isolated && hello.sidecarPid !== undefined;
+  if (frozen) {
+    cleanup.always(`thaw ${label}`, (later) => endpoint.call("finish", {}, later));
+    holdFreeze(site, await freezeSite(site, operation), cleanup, operation);
+  }
+
+  const copies: string[] = [];
+  let backup: string | undefined;
+  let launched = false;
+  if (!created) {
+    cleanup.onFailure(`put ${label} back as it was`, async (later) => {
+      if (copies.length === 0) return;
+      await endpoint.close();
+      await endpoint.call(
+        "revert",
+        { backup, wasEmpty: hello.isEmpty, launched, earlierSidecar: hello.sidecarPid },
+        later,
+      );
+    });
+  }
+
+  async function open(
+    digest: string,
+    arrival: Arrival | undefined,
+    final: boolean,
+    now: Operation,
+  ): Promise<Replies["open"]> {
+    const again = copies.length > 0 || plan.resumed;
+    copies.push(digest);
+    const launch = final && site.isolated && !sandbox.launch ? launchOf(plan, sandbox) : undefined;
+    const approvals = { trust: plan.trust ?? false, allowExternal: plan.allowExternal ?? false };
+    const opened = await onRoute(now, () =>
+      endpoint.call("open", { digest, arrival, again, final, launch, ...approvals }, now),
+    );
+    if (opened.digest !== digest)
+      throw new BentoError("CORRUPT", `${label} opened ${opened.digest} instead of ${digest}`);
+    const held = opened.backup;
+    // In a target that began empty, a later round backs up only what opening has adapted, such as a git worktree.
+    if (held && !hello.isEmpty && !plan.disposable && (held.created || !copies.includes(held.digest))) {
+      backup ??= held.digest;
+      if (held.created || !again) plan.onBackup(`${held.workspaceId}:${held.tag}`);
+    }
+    return opened;
+  }
+
+  return {
+    site,
+    created,
+    copy: async (digest, arrival, now) => void (await open(digest, arrival, false, now)),
+    async takeOver(digest, arrival, now) {
+      launched = site.isolated;
+      const opened = await open(digest, arrival, true, now);
+      const launch = launchOf(plan, sandbox);
+      if (sandbox.launch && !(await sandbox.launch(launch, now))) await endpoint.call("launch", { launch }, now);
+      return opened;
+    },
+  };
+}
+
+function launchOf({ handOver: { launch } }: Pick<TargetPlan, "handOver">, { info }: Sandbox): HandOver["launch"] {
+  if (!info.deadline) return launch;
+  return { ...launch, sidecarEnv: { ...launch.sidecarEnv, BENTO_DEADLINE: info.deadline.toISOString() } };
+}
+
+/** Lets the provider know that the sandbox now has work to come back to. */
+export async function confirmTakeOver(
+  sandbox: Sandbox,
+  digest: string,
+  handOver: HandOver,
+  operation: Operation,
+): Promise<void> {
+  await sandbox.handedOver?.({ digest, launch: launchOf({ handOver }, sandbox) }, operation);
+}
+
+async function obtainSandbox(plan: TargetPlan, cleanup: Cleanup, operation: Operation): Promise<Sandbox> {
+  const { place, existing, disposable } = plan;
+  const { label, address } = place;
+  if (existing && !disposable) {
+    if (existing.info.state === "running") return existing;
+    cleanup.onFailure(`stop ${label} again`, (later) => existing.stop(later));
+    return existing.start({ ...operation, workspace: address.workspace ?? existing.info.workspace });
+  }
+  cleanup.onFailure(`remove ${label}, which this command created`, async (later) => {
+    // Also when `create` gave no answer: the request may have got through.
+    const found = sandbox ?? (await findSandbox(place, later));
+    if (sandbox || found?.info.labels[MIGRATION_LABEL] === plan.migrationId) await found?.destroy(later);
+  });
+  let sandbox = existing?.info.state === "running" ? existing : undefined;
+  if (sandbox) return sandbox;
+  await existing?.destroy(operation);
+  operation.onProgress?.({ phase: `create ${label}` });
+  const spec: SandboxSpec = {
+    name: address.name,
+    image: plan.image,
+    workspace: address.workspace,
+    labels: { [MANAGED_LABEL]: "true", [MIGRATION_LABEL]: plan.migrationId },
+    options: plan.providerOptions ?? {},
+    launch: plan.handOver.launch,
+    engine: (architecture) => loadEngine(architecture, operationOf(operation)),
+  };
+  sandbox = await place.provider.create(spec, operation).catch(async (error) => {
+    // What an interrupted run asked for may have been made since we looked.
+    const isTaken = plan.resumed && error instanceof BentoError && error.code === "CONFLICT";
+    const late = isTaken ? await awaitSandbox(place, operation) : undefined;
+    if (late?.info.labels[MIGRATION_LABEL] !== plan.migrationId) throw error;
+    await late.destroy(operation);
+    return place.provider.create(spec, operation);
+  });
+  return sandbox;
+}
+
+async function awaitSandbox(place: Place, operation: Operation): Promise<Sandbox | undefined> {
+  for (const limit = Date.now() + LATE_SANDBOX_MS; ; await sleep(LATE_SANDBOX_POLL_MS)) {
+    const found = await findSandbox(place, operation);
+    if (found || Date.now() >= limit) return found;
+  }
+}
+
+export function withheldBy({ withheldFiles, withheldSettings, missingSecrets }: Replies["open"]): string[] {
+  return [
+    ...withheldSettings.map((setting) => `setting ${setting} (needs --trust)`),
+    ...withheldFiles.map((path) => `file ${path} (needs --allow-external)`),
+    ...missingSecrets.map((path) => `the secrets of ${path} (the source has no key for them)`),
+  ];
+}

@@ -1,0 +1,110 @@
+import { BentoError } from "../core/errors.ts";
+import { nearest } from "../core/nearest.ts";
+import { envOf, type Operation } from "../core/operation.ts";
+import type { Replies } from "../endpoint/protocol.ts";
+import {
+  type Address,
+  formatAddress,
+  type ProviderAddress,
+  parseAddress,
+  parseProviderAddress,
+  schemeOf,
+} from "../providers/address.ts";
+import { findProvider, type ProviderLookup } from "../providers/index.ts";
+import type { Provider, ProviderDefinition, Sandbox } from "../providers/provider.ts";
+import { connectEndpoint, type Endpoint } from "./engine/client.ts";
+import { ensureEngine } from "./engine/install.ts";
+
+export interface ControllerOptions extends ProviderLookup {
+  /** What relative directories are resolved against. Default: the process's. */
+  cwd?: string | undefined;
+}
+
+/** An address with its provider. The sandbox may not exist. */
+export interface Place<Kind extends ProviderAddress = Address> {
+  readonly address: Kind;
+  readonly label: string;
+  readonly definition: ProviderDefinition;
+  readonly provider: Provider;
+}
+
+/** One end of a transfer: a running sandbox whose engine has answered. */
+export interface Site extends Place {
+  readonly sandbox: Sandbox;
+  readonly endpoint: Endpoint;
+  readonly hello: Replies["hello"];
+  readonly isolated: boolean;
+}
+
+export function locate(text: string, options: ControllerOptions): Promise<Place> {
+  return locateWith(parseAddress, text, options);
+}
+
+export function locateProvider(text: string, options: ControllerOptions): Promise<Place<ProviderAddress>> {
+  return locateWith(parseProviderAddress, text, options);
+}
+
+async function locateWith<Kind extends ProviderAddress>(
+  parse: (text: string, syntax: ProviderDefinition, cwd: string) => Kind,
+  text: string,
+  options: ControllerOptions,
+): Promise<Place<Kind>> {
+  const definition = await findProvider(schemeOf(text), options);
+  const address = parse(text, definition, options.cwd ?? process.cwd());
+  return {
+    address,
+    label: formatAddress(address),
+    definition,
+    provider: await definition.connect(address.scope, options),
+  };
+}
+
+export function findSandbox({ provider, address }: Place, operation: Operation): Promise<Sandbox | undefined> {
+  return provider.find(address.name, operation);
+}
+
+export async function requireSandbox(place: Place, operation: Operation): Promise<Sandbox> {
+  const sandbox = await findSandbox(place, operation);
+  if (sandbox) return sandbox;
+  const names = (await place.provider.list(operation).catch(() => [])).map(({ name }) => name);
+  const near = nearest(place.address.name, names).map((name) => formatAddress({ ...place.address, name }));
+  throw new BentoError("NOT_FOUND", `${place.label} does not exist`, {
+    hint: near.length > 0 ? `Did you mean ${near.join(" or ")}?` : undefined,
+  });
+}
+
+export interface SiteOptions extends Operation {
+  role: "source" | "target";
+  transfer: string;
+  registry?: string | undefined;
+  /** The engine's command, if it has been found already. */
+  engineCommand?: readonly string[] | undefined;
+}
+
+/** The caller closes the site's endpoint. */
+export async function openSite(place: Place, sandbox: Sandbox, options: SiteOptions): Promise<Site> {
+  const { label, address, definition } = place;
+  const { isolated } = definition.capabilities;
+  const engineCommand = options.engineCommand ?? (await ensureEngine(sandbox, { ...options, label }));
+  const { BENTO_PLAINHTTP } = envOf(options);
+  const endpoint = connectEndpoint({
+    sandbox,
+    engineCommand,
+    label,
+    context: {
+      dir: "",
+      sandbox: isolated ? address.scheme : undefined,
+      env: BENTO_PLAINHTTP ? { BENTO_PLAINHTTP } : {},
+      transfer: options.transfer,
+    },
+  });
+  try {
+    const workspace = address.workspace ?? sandbox.info.workspace;
+    const hello = await endpoint.call("hello", { role: options.role, workspace }, options);
+    endpoint.context.dir = hello.dir;
+    return { ...place, sandbox, endpoint, hello, isolated };
+  } catch (error) {
+    await endpoint.close();
+    throw error;
+  }
+}

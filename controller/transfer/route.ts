@@ -1,0 +1,151 @@
+import { isApproved } from "../../core/config/approvals.ts";
+import { splitGuarded } from "../../core/config/guarded.ts";
+import { parseSettings } from "../../core/config/parse.ts";
+import { SETTINGS_FILE } from "../../core/config/settings.ts";
+import { BentoError } from "../../core/errors.ts";
+import { type DelegatedLogin, delegateLogin, type LoginOptions } from "../../core/oci/login.ts";
+import { parseRemote, repositoryName } from "../../core/oci/reference.ts";
+import { envOf, type Operation } from "../../core/operation.ts";
+import type { Replies } from "../../endpoint/protocol.ts";
+import type { TrustedWorkspace } from "../migration/hand-over.ts";
+import type { ControllerOptions, Place, Site } from "../side.ts";
+
+/** A token with less than this left is replaced before it is used. */
+const TOKEN_MARGIN_MS = 20_000;
+const LOOPBACK = /^(localhost|127\.[\d.]+|\[::1\]|0\.0\.0\.0)(:\d+)?\//;
+
+export interface Route {
+  /** What the source pushes to and the target pulls from. Absent: the controller relays. */
+  readonly repository?: string | undefined;
+  /** An OCI layout on this machine that gets a copy. Sandboxes cannot reach it, so the controller relays. */
+  readonly mirror?: string | undefined;
+  /** Where the target's sidecar pushes. */
+  readonly sidecarRemote?: string | undefined;
+}
+
+export interface RouteOptions extends ControllerOptions {
+  /** A repository. Default: `remote` in bento.yaml, if this machine trusts it. */
+  via?: string | undefined;
+  /** Relays through this machine, whatever bento.yaml says. */
+  relay?: boolean | undefined;
+}
+
+/** `via` in its canonical form. It is checked before anything is touched. */
+export function explicitRepository({ via, relay, cwd }: RouteOptions): string | undefined {
+  if (via !== undefined && relay) throw new BentoError("USAGE", "--via and --relay exclude each other");
+  return via === undefined ? undefined : repositoryName(parseRemote(via, cwd));
+}
+
+export function isRegistry(repository: string | undefined): repository is string {
+  return repository !== undefined && !repository.startsWith("file://");
+}
+
+export interface RouteFacts {
+  ends: Place[];
+  workspace: TrustedWorkspace;
+  /** What the source says. A sandbox could name any registry, and would then be handed our login for it. */
+  claimed: Pick<Replies["hello"], "settings" | "sidecarRemote">;
+  /** A registry that holds the checkpoint already. */
+  origin?: string | undefined;
+}
+
+export async function chooseRoute(
+  { ends, workspace, claimed, origin }: RouteFacts,
+  options: RouteOptions,
+): Promise<Route> {
+  const via = explicitRepository(options);
+  const involvesSandbox = ends.some(({ definition }) => definition.capabilities.isolated);
+  const configured = involvesSandbox ? registryOf(workspace.settings.remote) : undefined;
+  const inherited = involvesSandbox ? trustedSidecarRemote(claimed.sidecarRemote, workspace, options) : undefined;
+  const mustUseRegistry = ends.find(({ definition }) => !definition.capabilities.relay);
+  const mirror = involvesSandbox && !isRegistry(via) ? via : undefined;
+  const fallback = options.relay ? undefined : (origin ?? configured ?? (mustUseRegistry && inherited));
+  const repository = mirror ? undefined : (via ?? fallback);
+
+  const named = parseSettings(claimed.settings ?? "", SETTINGS_FILE).settings.remote;
+  for (const remote of new Set([named !== workspace.settings.remote && named, !inherited && claimed.sidecarRemote])) {
+    if (remote && via === undefined && involvesSandbox) {
+      options.onNote?.(`Not using the source's remote ${remote}, which nobody here has approved. --via names one.`);
+    }
+  }
+  if (mustUseRegistry && repository === undefined) {
+    throw new BentoError("USAGE", `Files reach and leave ${mustUseRegistry.label} only through a registry`, {
+      hint: "Pass --via REGISTRY/REPOSITORY, or set `remote` in bento.yaml.",
+    });
+  }
+  await checkReachable(ends, repository, options);
+  return { repository, mirror, sidecarRemote: isRegistry(via) ? via : (inherited ?? configured) };
+}
+
+async function checkReachable(ends: Place[], repository: string | undefined, operation: Operation): Promise<void> {
+  const reference = repository === undefined ? undefined : parseRemote(repository);
+  if (reference?.kind !== "registry") return;
+  for (const { provider } of ends) await provider.checkRegistry?.(reference.host, operation);
+}
+
+function registryOf(remote: string | undefined): string | undefined {
+  return isRegistry(remote) ? repositoryName(parseRemote(remote)) : undefined;
+}
+
+function trustedSidecarRemote(
+  remote: string | undefined,
+  workspace: TrustedWorkspace,
+  operation: Operation,
+): string | undefined {
+  const approved = splitGuarded({ remote }).guarded.every((setting) =>
+    isApproved(workspace.id, setting, envOf(operation)),
+  );
+  return workspace.trust || approved ? registryOf(remote) : undefined;
+}
+
+/** This machine's login, for a sandbox. A registry that only sandboxes can reach is left to their own logins. */
+export function borrowLogin(repository: string, options: LoginOptions): Promise<DelegatedLogin | undefined> {
+  const env = { BENTO_REGISTRY_RETRIES: "1", BENTO_REGISTRY_TIMEOUT: "10", ...envOf(options) };
+  return delegateLogin(repository, { ...options, env }).catch((error) => {
+    if (error instanceof BentoError && error.code === "NETWORK") return undefined;
+    throw error;
+  });
+}
+
+/** Runs a call that uses the route, with a login that is still good. */
+export type OnRoute = <T>(operation: Operation, call: () => Promise<T>) => Promise<T>;
+
+/** Gives a site what it needs for the route's repository, and has it prove that it gets there. */
+export async function joinRoute(
+  site: Site,
+  { repository }: Route,
+  access: "push" | "pull",
+  operation: Operation,
+): Promise<OnRoute> {
+  if (repository === undefined) return (_operation, call) => call();
+  let expiry = 0;
+  const logIn = async (now: Operation): Promise<void> => {
+    const login = site.isolated ? await borrowLogin(repository, { ...now, access }) : undefined;
+    site.endpoint.context.dockerConfig = login?.dockerConfig;
+    expiry = login?.expiresAt?.getTime() ?? Number.POSITIVE_INFINITY;
+  };
+  const onRoute: OnRoute = async (now, call) => {
+    for (;;) {
+      if (Date.now() > expiry - TOKEN_MARGIN_MS) await logIn(now);
+      const wasValid = Date.now() < expiry;
+      try {
+        return await call();
+      } catch (error) {
+        // A long transfer outlives its token. The blobs that got through are skipped the next time.
+        const hasExpired = error instanceof BentoError && error.code === "AUTH" && wasValid && Date.now() >= expiry;
+        if (!hasExpired) throw error;
+      }
+    }
+  };
+  try {
+    await onRoute(operation, () => site.endpoint.call("checkRoute", { repository, access }, operation));
+  } catch (cause) {
+    if (!(cause instanceof BentoError) || cause.code !== "NETWORK" || !site.isolated) throw cause;
+    const reason = LOOPBACK.test(repository)
+      ? "Inside a sandbox, that address is the sandbox itself."
+      : (cause.hint ?? "");
+    const hint = `${reason} Pass --via with a registry that ${site.label} can reach, or --relay to use none.`;
+    throw new BentoError("NETWORK", cause.message, { hint: hint.trim(), cause });
+  }
+  return onRoute;
+}

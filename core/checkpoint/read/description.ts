@@ -1,0 +1,33 @@
+import type { Shard } from "../../format/manifest.ts";
+import { isRemoteReference, parseReference, repositoryName } from "../../oci/reference.ts";
+import type { Operation } from "../../operation.ts";
+import type { Workspace } from "../../workspace/workspace.ts";
+import { type Resolved, resolveCheckpoint } from "./resolve.ts";
+
+export interface Described extends Resolved {
+  /** Downloads those of these shards that the store lacks. */
+  fetchShards(shards: Shard[]): Promise<void>;
+}
+
+/** Resolves a reference without downloading any files, for commands that need few or none. */
+export async function resolveDescription(
+  workspace: Workspace,
+  ref: string | undefined,
+  operation: Operation,
+): Promise<Described> {
+  const resolved = await resolveCheckpoint(workspace, ref, { ...operation, wantsShard: () => false });
+  return {
+    ...resolved,
+    async fetchShards(shards) {
+      const missing = new Set(shards.filter((shard) => !workspace.store.hasBlob(shard)).map(({ digest }) => digest));
+      if (missing.size === 0) return;
+      const { configuredRemote } = await import("../../sync/sync.ts");
+      const remote = ref && isRemoteReference(ref) ? repositoryName(parseReference(ref)) : configuredRemote(workspace);
+      // Reading the shard will say that it is missing.
+      if (remote === undefined) return;
+      // By digest, since the tag may have moved meanwhile.
+      const pinned = `${remote}@${resolved.checkpoint.digest}`;
+      await resolveCheckpoint(workspace, pinned, { ...operation, wantsShard: ({ digest }) => missing.has(digest) });
+    },
+  };
+}

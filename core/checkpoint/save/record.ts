@@ -1,0 +1,153 @@
+import { hostname } from "node:os";
+import { encodeSealedFile } from "../../archive/sealed-payload.ts";
+import { parseSettings } from "../../config/parse.ts";
+import { SETTINGS_FILE } from "../../config/settings.ts";
+import { portableSettings } from "../../config/trust.ts";
+import { byPath } from "../../format/entry.ts";
+import { LABEL_KEY, type Label, type SealedFile } from "../../format/label.ts";
+import { type Checkpoint, FORMAT_VERSION } from "../../format/manifest.ts";
+import { currentEnvironment } from "../../format/platform.ts";
+import { homeDir } from "../../fs/locations.ts";
+import { annotations, digestOf, type Manifest, mediaTypes } from "../../oci/spec.ts";
+import type { Store } from "../../oci/store.ts";
+import { scrubText } from "../../secrets/scan/scanner.ts";
+import { openVault } from "../../secrets/seal/vault.ts";
+import type { IndexedShard } from "../../workspace/file-index.ts";
+import { describeRepository } from "../../workspace/repositories.ts";
+import type { Scan } from "../../workspace/scan.ts";
+import type { Workspace } from "../../workspace/workspace.ts";
+import type { SecretPolicy } from "./secret-policy.ts";
+import type { Snapshot } from "./snapshot.ts";
+
+/** The `status` of a checkpoint that `open` made. Backups are not pushed, so none is ever a parent. */
+export const BACKUP_STATUS = "backup";
+
+export interface Recording {
+  workspace: Workspace;
+  head: Checkpoint | undefined;
+  scan: Scan;
+  snapshot: Snapshot;
+  policy: SecretPolicy;
+}
+
+function scrubbed(text: string, { rules }: SecretPolicy): Promise<string> | string {
+  return rules && text !== "" ? scrubText(text, rules) : text;
+}
+
+export function settingsDigest({ settingsText, id, env }: Workspace): string {
+  return digestOf(portableSettings(settingsText, id, env));
+}
+
+/** The part of a label that says what is saved, as opposed to when and why. */
+export async function describeContent({ workspace, head, snapshot, policy }: Recording): Promise<Label> {
+  const sealed: SealedFile[] = snapshot.index.sealed.map(({ path, layer, kind, id }) => ({ path, layer, kind, id }));
+  const original = portableSettings(workspace.settingsText, workspace.id, workspace.env);
+  const earlier = head?.label.sealed?.find(({ path }) => path === SETTINGS_FILE);
+  const asHead = original === head?.label.settings;
+  const settings = asHead && head.label.scannedWith ? original : await scrubbed(original, policy);
+  if (settings !== original) {
+    const payload = encodeSealedFile({ mode: 0o644, mtimeUs: 0 }, Buffer.from(original));
+    const id = await openVault(workspace.store, workspace.env).put(payload, earlier?.id);
+    sealed.push({ path: SETTINGS_FILE, layer: "project", kind: "file", id });
+  } else if (asHead && earlier) {
+    sealed.push(earlier);
+  }
+  const { task, env } = settings === original ? workspace.settings : parseSettings(settings, SETTINGS_FILE).settings;
+  return {
+    task,
+    env,
+    settings,
+    sealed: sealed.length > 0 ? sealed.sort(byPath) : undefined,
+    unreadable: snapshot.unreadable.length > 0 ? snapshot.unreadable : undefined,
+  };
+}
+
+export function isUnchanged({ workspace, head, snapshot }: Recording, content: Label): boolean {
+  if (!head) return false;
+  const shardsOf = (shards: Checkpoint["shards"]): string[] => shards.map((s) => `${s.layer} ${s.diffId}`).sort();
+  const isAsOpened =
+    workspace.record?.head === head.digest && workspace.record.openedSettings === settingsDigest(workspace);
+  const essence = (label: Label, shards: Checkpoint["shards"]): string => {
+    const sealed = label.sealed?.filter(({ path }) => !isAsOpened || path !== SETTINGS_FILE) ?? [];
+    return JSON.stringify([shardsOf(shards), sealed.map(({ path, id }) => [path, id]), isAsOpened || label.settings]);
+  };
+  return essence(content, snapshot.index.shards) === essence(head.label, head.shards);
+}
+
+function parentOf(head: Checkpoint | undefined): string | undefined {
+  return head?.label.status === BACKUP_STATUS ? head.label.parentCheckpoint : head?.digest;
+}
+
+/** Completes a label with the facts of this save. Every text that came from the user is scrubbed. */
+export async function describeSave(recording: Recording, content: Label, message: string | undefined): Promise<Label> {
+  const { workspace, head, scan, snapshot, policy } = recording;
+  const scannedWith = policy.rules?.fingerprint;
+  const allScanned = snapshot.index.shards.every((s) => !policy.guards(s.layer) || s.scannedWith === scannedWith);
+  const sessions = scan.sessions ?? head?.label.sessions ?? [];
+  const earlierTitles = new Set(head?.label.scannedWith ? head.label.sessions?.map(({ title }) => title) : []);
+  const safeSessions: Label["sessions"] = [];
+  for (const session of sessions) {
+    const { title } = session;
+    const isSafe = typeof title !== "string" || earlierTitles.has(title);
+    safeSessions.push(isSafe ? session : { ...session, title: await scrubbed(title, policy) });
+  }
+  return {
+    schemaVersion: "1.0.0",
+    workspaceId: workspace.id,
+    parentCheckpoint: parentOf(head),
+    created: new Date().toISOString(),
+    message: message ? await scrubbed(message, policy) : undefined,
+    extensions: scan.extensions,
+    repos: scan.repositories.sort().map((path) => describeRepository(workspace.dir, path)),
+    environment: currentEnvironment(),
+    origin: { dir: workspace.dir, home: homeDir(workspace.env), host: hostname() },
+    sessions: safeSessions.length > 0 ? safeSessions : undefined,
+    rules: scan.rules,
+    scannedWith: allScanned ? scannedWith : undefined,
+    ...content,
+  };
+}
+
+/** Stores the config and manifest of a checkpoint. */
+export async function writeCheckpoint(store: Store, label: Label, unordered: IndexedShard[]): Promise<Checkpoint> {
+  // Large shards change least, and Docker reuses layers only up to the first one that differs.
+  const shards = unordered.toSorted((a, b) => b.size - a.size || (a.digest < b.digest ? -1 : 1));
+  const config = Buffer.from(
+    JSON.stringify({
+      created: label.created,
+      // As in Go bento: `COPY --from` takes a checkpoint whatever system made it. The label has the real one.
+      architecture: "amd64",
+      os: "linux",
+      config: { Labels: { [LABEL_KEY]: JSON.stringify(label) } },
+      rootfs: { type: "layers", diff_ids: shards.map(({ diffId }) => diffId) },
+    }),
+  );
+  const summary = {
+    [annotations.created]: label.created,
+    [annotations.formatVersion]: FORMAT_VERSION,
+    [annotations.sequence]: String(label.checkpoint),
+    [annotations.parent]: label.parentCheckpoint,
+    [annotations.message]: label.message,
+    [annotations.origin]: `${label.origin?.host}:${label.origin?.dir}`,
+    [annotations.extensions]: label.extensions?.join(","),
+    [annotations.task]: label.task,
+  };
+  const manifest: Manifest = {
+    schemaVersion: 2,
+    mediaType: mediaTypes.manifest,
+    artifactType: mediaTypes.workspace,
+    config: { mediaType: mediaTypes.config, digest: digestOf(config), size: config.length },
+    layers: shards.map(({ digest, size, layer, files }) => ({
+      mediaType: mediaTypes.layer,
+      digest,
+      size,
+      annotations: { [annotations.title]: layer, [annotations.fileCount]: String(files) },
+    })),
+    annotations: Object.fromEntries(Object.entries(summary).flatMap(([key, value]) => (value ? [[key, value]] : []))),
+  };
+  const [{ digest, size }] = await Promise.all([
+    store.putBlob(Buffer.from(JSON.stringify(manifest)), mediaTypes.manifest),
+    store.putBlob(config, mediaTypes.config),
+  ]);
+  return { digest, size, manifest, label, shards };
+}

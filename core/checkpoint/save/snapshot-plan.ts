@@ -1,0 +1,123 @@
+import { type Group, type Inherited, planShards } from "../../archive/plan.ts";
+import { byPath, sameMetadata, sameStamp } from "../../format/entry.ts";
+import { parentOf } from "../../fs/names.ts";
+import type { Store } from "../../oci/store.ts";
+import { type FileIndex, hasStamp, type IndexedSeal, type IndexedShard } from "../../workspace/file-index.ts";
+import type { Scan } from "../../workspace/scan.ts";
+import type { Found } from "../../workspace/walk.ts";
+import type { SecretPolicy } from "./secret-policy.ts";
+
+export interface Repack {
+  layer: string;
+  /** Files with their parent directories, in path order. */
+  items: Found[];
+  base: IndexedShard | undefined;
+}
+
+export interface SnapshotPlan {
+  reused: IndexedShard[];
+  repacks: Repack[];
+  /** Credential files that are as they were when they were sealed. */
+  stillSealed: IndexedSeal[];
+}
+
+export interface PlanInput {
+  store: Store;
+  scan: Scan;
+  index: FileIndex;
+  policy: SecretPolicy;
+  /** Whether the vault still has this value. */
+  isSealed(id: string): boolean;
+}
+
+/** Compares the disk with the index, and decides which shards are reused and what the others hold. */
+export function planSnapshot({ store, scan, index, policy, isSealed }: PlanInput): SnapshotPlan {
+  const placed = new Set<Found>();
+  const stillSealed = index.sealed.filter(({ path, layer, seen, id }) => {
+    const now = scan.found.get(path);
+    const same = seen && now?.layer === layer && sameStamp(seen, now) && sameMetadata(seen, now);
+    return same && policy.guards(layer) && isSealed(id) && placed.add(now);
+  });
+  const lostValues = new Set(index.sealed.flatMap((seal) => (seal.withheld || isSealed(seal.id) ? [] : seal.path)));
+
+  const inherited = index.shards
+    .filter((shard) => !scan.unseen.includes(shard))
+    .map((shard) => {
+      const group = inherit(shard, scan, placed);
+      const needsScan = policy.rules && policy.guards(shard.layer) && shard.scannedWith !== policy.rules.fingerprint;
+      const needsValues = lostValues.size > 0 && shard.entries().some(({ path }) => lostValues.has(path));
+      if (needsScan || needsValues || !store.hasBlob(shard)) group.reusable = false;
+      return group;
+    });
+
+  const covered = new Set<string>();
+  const cover = (path: string): void => {
+    for (let folder = path; folder !== "" && !covered.has(folder); folder = parentOf(folder)) covered.add(folder);
+  };
+  const added: Found[] = [];
+  const folders: Found[] = [];
+  for (const found of scan.found.values()) {
+    if (!placed.has(found)) (found.type === "directory" ? folders : added).push(found);
+  }
+  // A new folder needs an entry of its own only if no file brings it along as a parent.
+  if (folders.length > 0) {
+    for (const { path } of added) cover(parentOf(path));
+    for (const folder of folders.sort(byPath).reverse()) {
+      if (!covered.has(folder.path) && !scan.unseenFolders.has(folder.path)) added.push(folder);
+      cover(folder.path);
+    }
+  }
+
+  const groups = planShards(inherited, added, scan.unseen.length);
+  return {
+    reused: [...scan.unseen, ...groups.flatMap(({ reusable, base }) => (reusable && base ? [base] : []))],
+    repacks: groups.filter(({ reusable }) => !reusable).map((group) => toRepack(group, scan)),
+    stillSealed,
+  };
+}
+
+/** What is left of a shard. Marks what it still holds as placed. */
+function inherit(shard: IndexedShard, scan: Scan, placed: Set<Found>): Inherited<Found, IndexedShard> {
+  const { layer } = shard;
+  const files: Found[] = [];
+  const folders: Found[] = [];
+  const edited = new Set<Found>();
+  let reusable = true;
+  let lostAny = false;
+  shard.entries().forEach((entry, position) => {
+    const now = scan.found.get(entry.path);
+    if (entry.type === "directory" && now?.type === "directory") {
+      folders.push(now);
+      if (now.mode !== entry.mode) reusable = false;
+    } else if (entry.type === "directory" || now?.layer !== layer || now.type === "directory" || placed.has(now)) {
+      lostAny = true;
+    } else {
+      files.push(now);
+      placed.add(now);
+      if (!sameMetadata(entry, now)) edited.add(now);
+      else if (now.type === "file" && (now.copied || !hasStamp(shard, position, now))) reusable = false;
+    }
+  });
+  // With the same members, a shard whose files were only touched packs to the same bytes again.
+  const keepsFolders = !lostAny && edited.size === 0;
+  if (keepsFolders) for (const folder of folders) placed.add(folder);
+  else for (const file of files) placeParents(file, scan, placed);
+  const members = keepsFolders ? files.concat(folders) : files;
+  return { layer, members, base: shard, reusable: reusable && keepsFolders, edited };
+}
+
+function placeParents({ path }: Found, scan: Scan, into: Set<Found>): void {
+  for (let parent = scan.found.get(parentOf(path)); parent && !into.has(parent); ) {
+    into.add(parent);
+    parent = scan.found.get(parentOf(parent.path));
+  }
+}
+
+function toRepack({ layer, members, base }: Group<Found, IndexedShard>, scan: Scan): Repack {
+  const items = new Set<Found>();
+  for (const member of members) {
+    placeParents(member, scan, items);
+    items.add(member);
+  }
+  return { layer, items: [...items].sort(byPath), base };
+}

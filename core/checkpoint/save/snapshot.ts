@@ -1,0 +1,188 @@
+import { mkdirSync, rmSync } from "node:fs";
+import { join } from "node:path";
+import { writeListing } from "../../archive/listing.ts";
+import type { PackedShard } from "../../archive/pack.ts";
+import { bytesOf } from "../../archive/plan.ts";
+import { runJobs, THREADS } from "../../archive/pool.ts";
+import { encodeSealedFile, encodeSealedValues } from "../../archive/sealed-payload.ts";
+import { type Entry, sameMetadata } from "../../format/entry.ts";
+import { syncFile } from "../../fs/atomic.ts";
+import type { Operation } from "../../operation.ts";
+import { openVault, type Vault } from "../../secrets/seal/vault.ts";
+import { type FileIndex, type IndexedSeal, type IndexedShard, indexShard } from "../../workspace/file-index.ts";
+import type { Scan } from "../../workspace/scan.ts";
+import type { Workspace } from "../../workspace/workspace.ts";
+import { snapshotDatabases } from "./databases.ts";
+import { refuseFindings, type SecretPolicy } from "./secret-policy.ts";
+import { planSnapshot, type Repack, type SnapshotPlan } from "./snapshot-plan.ts";
+
+/** The workspace's files as shards in the store, which no manifest names yet. */
+export interface Snapshot {
+  index: FileIndex;
+  unreadable: string[];
+  restless: string[];
+  shardsPacked: number;
+  bytesAdded: number;
+}
+
+type Packed = PackedShard & Repack & { output: string };
+
+/** Packs what differs from `index`. Nothing is added to the store unless all of it succeeds. */
+export async function takeSnapshot(
+  workspace: Workspace,
+  scan: Scan,
+  index: FileIndex,
+  policy: SecretPolicy,
+  operation: Operation,
+): Promise<Snapshot> {
+  const { store, dir, env } = workspace;
+  const vault = openVault(store, env);
+  const tempDir = store.tempPath();
+  mkdirSync(tempDir, { mode: 0o700 });
+  try {
+    const input = { store, scan, index, policy, isSealed: (id: string): boolean => vault.has(id) };
+    let plan = planSnapshot(input);
+    const packing = plan.repacks.flatMap(({ items }) => items);
+    if (snapshotDatabases(dir, scan, packing, tempDir, operation)) plan = planSnapshot(input);
+
+    const everyPacked = await pack(dir, plan.repacks, index, policy, tempDir, operation);
+    if (policy.blocks) refuseFindings(everyPacked);
+    const sealed = await sealSecrets(vault, scan, index, plan, everyPacked);
+
+    const packed = withoutRedundant(everyPacked, plan.reused);
+    let bytesAdded = 0;
+    const fresh = await Promise.all(
+      packed.map(async ({ base, layer, entries, stamps, diffId, digest, size, output }): Promise<IndexedShard> => {
+        const scannedWith = policy.guards(layer) ? policy.rules?.fingerprint : undefined;
+        // Another build's zlib may give other bytes for the same tar.
+        if (base?.diffId === diffId && base.digest !== digest && store.hasBlob(base)) {
+          return { ...base, stamps, scannedWith };
+        }
+        if (!store.hasBlob({ digest, size })) bytesAdded += size;
+        await store.commitBlob(output, digest);
+        writeListing(store, digest, entries);
+        return indexShard({ digest, size, layer, diffId, entries }, stamps, scannedWith);
+      }),
+    );
+
+    const shards = [...plan.reused, ...fresh];
+    const rescanned = new Map(everyPacked.flatMap(({ scans }) => scans));
+    const keptScans = index.scans.filter(([path]) => scan.found.has(path) || !scan.looksAt("agent"));
+    return {
+      index: {
+        rules: scan.fingerprint,
+        shards,
+        sealed,
+        ignored: scan.ignored,
+        folderCounts: scan.folderCounts,
+        scans: [...new Map([...keptScans, ...rescanned])],
+      },
+      unreadable: [...scan.unreadable, ...everyPacked.flatMap(({ unreadable }) => unreadable)].sort(),
+      restless: everyPacked.flatMap(({ restless }) => restless),
+      shardsPacked: packed.length,
+      bytesAdded,
+    };
+  } finally {
+    rmSync(tempDir, { recursive: true, force: true });
+  }
+}
+
+async function pack(
+  dir: string,
+  repacks: Repack[],
+  index: FileIndex,
+  policy: SecretPolicy,
+  tempDir: string,
+  operation: Operation,
+): Promise<Packed[]> {
+  const totalBytes = repacks.reduce((sum, { items }) => sum + bytesOf(items), 0);
+  const scans = new Map(index.scans);
+  const sameRules = index.shards.every(({ scannedWith }) => !scannedWith || scannedWith === policy.rules?.fingerprint);
+  const jobs = repacks.map(({ layer, items }, position) => {
+    const bytes = bytesOf(items);
+    const job = {
+      dir,
+      items: items.map((item) => {
+        const { path, type, mode, source, hardLinkTo } = item;
+        const described = item.described ? item : undefined;
+        return { path, type, mode, source, hardLinkTo, described, scans: sameRules ? scans.get(path) : undefined };
+      }),
+      output: join(tempDir, String(position)),
+      // A shard that is more than one thread's share would leave the other cores idle.
+      threads: bytes > totalBytes / THREADS ? THREADS : 1,
+      sealCredentials: policy.guards(layer),
+      scanRules: policy.guards(layer) ? policy.rules : undefined,
+    };
+    // Flushing starts while other shards are still being packed.
+    return { job, bytes, onDone: () => syncFile(job.output) };
+  });
+  const results = await runJobs("pack", jobs, operation);
+  return results.map((result, position) => {
+    const repack = repacks[position] as Repack;
+    if (repack.items.some(({ copied }) => copied)) restoreOriginalStamps(result, repack);
+    return { ...result, ...repack, output: join(tempDir, String(position)) };
+  });
+}
+
+/** A copy stands for its original as the walk saw it. Any write since then gives the original another stamp. */
+function restoreOriginalStamps({ entries, stamps }: PackedShard, { items }: Repack): void {
+  for (const item of items.filter(({ copied }) => copied)) {
+    const position = entries.findIndex(({ path }) => path === item.path);
+    const entry = entries[position];
+    if (entry && sameMetadata(entry, item)) stamps.set([item.ctimeUs, item.ino], 2 * position);
+  }
+}
+
+/** Drops shards that lost all their files to sealing or deletion, unless a folder of theirs is in no other. */
+function withoutRedundant(packed: Packed[], reused: IndexedShard[]): Packed[] {
+  const isFolder = ({ type }: Entry): boolean => type === "directory";
+  const hollow = packed.filter(({ entries, base, diffId }) => entries.every(isFolder) && diffId !== base?.diffId);
+  if (hollow.length === 0) return packed;
+  const kept = packed.filter((shard) => !hollow.includes(shard));
+  const elsewhere = [...reused.flatMap((shard) => shard.entries()), ...kept.flatMap(({ entries }) => entries)];
+  const folders = new Set(elsewhere.filter(isFolder).map(({ path }) => path));
+  return [...kept, ...hollow.filter(({ entries }) => entries.some(({ path }) => !folders.has(path)))];
+}
+
+async function sealSecrets(
+  vault: Vault,
+  scan: Scan,
+  index: FileIndex,
+  plan: SnapshotPlan,
+  packed: Packed[],
+): Promise<IndexedSeal[]> {
+  const earlier = new Map(index.sealed.map((seal) => [seal.path, seal]));
+  const sealed = new Map(plan.stillSealed.map((seal) => [seal.path, seal]));
+  for (const { layer, credentials, scrubbed, entries } of packed) {
+    for (const { entry, stamp, content } of credentials) {
+      const id = await vault.put(encodeSealedFile(entry, content), earlier.get(entry.path)?.id);
+      sealed.set(entry.path, { path: entry.path, layer, kind: "file", id, seen: { ...entry, ...stamp } });
+    }
+    const secretsOf = new Map(scrubbed.map(({ path, secrets }) => [path, secrets]));
+    for (const { path, hardLinkTo } of scrubbed.length > 0 ? entries : []) {
+      const secrets = secretsOf.get(path) ?? secretsOf.get(hardLinkTo ?? "");
+      if (!secrets) continue;
+      const id = await vault.put(encodeSealedValues(secrets), earlier.get(path)?.id);
+      sealed.set(path, { path, layer, kind: "values", id });
+    }
+  }
+
+  const others = index.sealed.filter(({ path }) => !sealed.has(path));
+  const layers = new Set(others.filter(({ kind }) => kind === "values").map(({ layer }) => layer));
+  const paths = new Set(others.map(({ path }) => path));
+  const byPath = (entries: Entry[]): Map<string, Entry> =>
+    new Map(entries.filter(({ path }) => paths.has(path)).map((entry) => [entry.path, entry]));
+  const before = byPath(index.shards.flatMap((shard) => (layers.has(shard.layer) ? shard.entries() : [])));
+  const repacked = byPath(packed.flatMap(({ layer, entries }) => (layers.has(layer) ? entries : [])));
+  for (const seal of others) {
+    const [was, is] = [before.get(seal.path), repacked.get(seal.path)];
+    const wasLookedAt = scan.looksAt(seal.layer);
+    // What this machine never had the key for must stay in the history, for the machines that do.
+    const carried =
+      seal.kind === "file"
+        ? seal.withheld && !scan.found.has(seal.path)
+        : was && scan.found.has(seal.path) && (!is || (seal.withheld && sameMetadata(was, is)));
+    if (carried || !wasLookedAt) sealed.set(seal.path, seal);
+  }
+  return [...sealed.values()];
+}

@@ -1,0 +1,163 @@
+import { existsSync, readdirSync, rmSync, statSync } from "node:fs";
+import { join } from "node:path";
+import { BentoError, toBentoError } from "../errors.ts";
+import { tagOf } from "../oci/layout.ts";
+import { type Descriptor, isDigest } from "../oci/spec.ts";
+import type { Store } from "../oci/store.ts";
+import { type Operation, operationOf } from "../operation.ts";
+import { openVault } from "../secrets/seal/vault.ts";
+import { listDirectoryRecords } from "../workspace/directory-record.ts";
+import { loadWorkspace, type Workspace } from "../workspace/workspace.ts";
+import { rememberPruned } from "./ancestry.ts";
+import { type References, readIndexes, referenceReader } from "./gc-references.ts";
+import { manualPolicy, pinnedCheckpoints, type RetentionPolicy, retainedCheckpoints } from "./retention.ts";
+import { type CheckpointSummary, listCheckpoints } from "./tags.ts";
+
+export interface GcOptions extends Operation {
+  dir: string;
+  /** Default: `retention` in bento.yaml, else the last 10. */
+  keepLast?: number | undefined;
+  /** Default: `retention` in bento.yaml, else true. */
+  keepTagged?: boolean | undefined;
+  dryRun?: boolean | undefined;
+}
+
+export interface GcResult {
+  /** With `dryRun`, what would go. Oldest first. */
+  removed: Pick<CheckpointSummary, "digest" | "tags" | "created">[];
+  kept: number;
+  blobsRemoved: number;
+  bytesFreed: number;
+  /** The size of the blobs that stay, of all workspaces in the store. */
+  bytesKept: number;
+}
+
+export interface PruneOptions extends Operation {
+  policy: RetentionPolicy;
+  /** Milliseconds since 1970. */
+  now: number;
+  /** Also removes the oldest checkpoints until this workspace's blobs fit. */
+  maxBytes?: number | undefined;
+  dryRun?: boolean | undefined;
+  /** How long to wait for running saves and pulls. */
+  timeoutMs?: number;
+}
+
+interface Plan {
+  removed: CheckpointSummary[];
+  kept: CheckpointSummary[];
+  /** The digests whose index entries go: removed checkpoints, and what was attached to them. */
+  dropped: Set<string>;
+  live: References[];
+}
+
+/** Removes this workspace's old checkpoints, and whatever nothing in the store refers to any more. */
+export async function gc(options: GcOptions): Promise<GcResult> {
+  const workspace = loadWorkspace(options.dir, options);
+  const policy = manualPolicy(workspace.settings, options);
+  const result = await prune(workspace, { ...options, policy, now: Date.now() });
+  // Something may yet be salvaged from what `verify` set aside, so only a person's gc removes it.
+  const quarantine = workspace.store.statePath("corrupt");
+  for (const name of existsSync(quarantine) ? readdirSync(quarantine) : []) {
+    result.blobsRemoved++;
+    result.bytesFreed += statSync(join(quarantine, name)).size;
+    if (!options.dryRun) rmSync(join(quarantine, name), { force: true });
+  }
+  return result;
+}
+
+export async function prune(workspace: Workspace, options: PruneOptions): Promise<GcResult> {
+  const { store, id, env } = workspace;
+  if (!existsSync(store.root)) return { removed: [], kept: 0, blobsRemoved: 0, bytesFreed: 0, bytesKept: 0 };
+  return store.collectingBlobs(options, async () => {
+    const sizes = blobSizes(store);
+    const { removed, kept, dropped, live } = planOrRefuse(workspace, options, sizes);
+    const liveBlobs = new Set(live.flatMap(({ blobs }) => blobs));
+    const dead = [...sizes.keys()].filter((digest) => !liveBlobs.has(digest));
+    if (!options.dryRun) {
+      store.reclaimTemporaries();
+      sweepListings(store, liveBlobs);
+      // The index goes first: a crash then leaves blobs that nothing names, never names without blobs.
+      if (removed.length > 0) rememberPruned(store, id, removed, kept);
+      if (dropped.size > 0) {
+        const without = (entries: Descriptor[]): Descriptor[] => entries.filter(({ digest }) => !dropped.has(digest));
+        await store.layout(id).update(without, operationOf(options));
+      }
+      for (const digest of dead) rmSync(store.blobPath(digest), { force: true });
+      openVault(store, env).sweep(new Set(live.flatMap(({ sealed }) => sealed)));
+    }
+    return {
+      removed: removed.map(({ digest, tags, created }) => ({ digest, tags, created })),
+      kept: kept.length,
+      blobsRemoved: dead.length,
+      bytesFreed: totalSize(dead, sizes),
+      bytesKept: totalSize(liveBlobs, sizes),
+    };
+  });
+}
+
+function planOrRefuse(workspace: Workspace, options: PruneOptions, sizes: Map<string, number>): Plan {
+  try {
+    return plan(workspace, options, sizes);
+  } catch (cause) {
+    const { code, message, hint } = toBentoError(cause);
+    throw new BentoError(code, `Nothing was deleted. ${message}`, { ...(hint && { hint }), cause });
+  }
+}
+
+function plan({ store, id, head }: Workspace, options: PruneOptions, sizes: Map<string, number>): Plan {
+  const indexes = readIndexes(store);
+  const references = referenceReader(store);
+  const inUse = listDirectoryRecords(store)
+    .flatMap((record) => [record.head, record.undo?.digest, record.opening?.digest])
+    .concat(head)
+    .filter((digest): digest is string => digest !== undefined && sizes.has(digest));
+  const history = listCheckpoints(store, id);
+  const staying = new Set([...retainedCheckpoints(history, options.policy, options.now), ...inUse]);
+  if (options.maxBytes !== undefined) {
+    const pinned = new Set([...pinnedCheckpoints(history, options.policy), ...inUse]);
+    const blobs = new Set([...pinned].flatMap((digest) => references(digest).blobs));
+    let bytes = totalSize(blobs, sizes);
+    for (const { digest } of history.toReversed()) {
+      if (pinned.has(digest) || !staying.has(digest)) continue;
+      const added = references(digest).blobs.filter((blob) => !blobs.has(blob));
+      for (const blob of added) blobs.add(blob);
+      bytes += totalSize(added, sizes);
+      if (bytes > options.maxBytes) staying.delete(digest);
+    }
+  }
+  const removed = history.filter(({ digest }) => !staying.has(digest));
+  const dropped = new Set(removed.map(({ digest }) => digest));
+  const entries = indexes.get(id) ?? [];
+  const present = new Set([...inUse, ...entries.map(({ digest }) => digest)]);
+  const subjectOf = (entry: Descriptor): string | undefined =>
+    /^sha256-[0-9a-f]{64}$/.exec(tagOf(entry) ?? "")?.[0].replace("-", ":") ?? references(entry.digest).subject;
+  // An attachment can have attachments of its own, so this goes on until nothing more drops.
+  for (let before = -1; before !== dropped.size; ) {
+    before = dropped.size;
+    for (const entry of entries) {
+      const subject = dropped.has(entry.digest) || staying.has(entry.digest) ? undefined : subjectOf(entry);
+      if (subject && (dropped.has(subject) || !present.has(subject))) dropped.add(entry.digest);
+    }
+  }
+  const indexed = [...indexes].flatMap(([owner, all]) => all.filter((e) => owner !== id || !dropped.has(e.digest)));
+  const live = [...new Set([...inUse, ...indexed.map(({ digest }) => digest)])].map((digest) => references(digest));
+  return { removed, kept: history.filter(({ digest }) => staying.has(digest)), dropped, live };
+}
+
+/** Files with other names are not ours to judge. */
+function blobSizes(store: Store): Map<string, number> {
+  const digests = readdirSync(store.blobDir).map((name) => `sha256:${name}`);
+  return new Map(digests.filter(isDigest).map((digest) => [digest, statSync(store.blobPath(digest)).size]));
+}
+
+function totalSize(digests: Iterable<string>, sizes: Map<string, number>): number {
+  return [...digests].reduce((sum, digest) => sum + (sizes.get(digest) ?? 0), 0);
+}
+
+function sweepListings(store: Store, liveBlobs: Set<string>): void {
+  const dir = store.statePath("cache", "listings");
+  for (const name of existsSync(dir) ? readdirSync(dir) : []) {
+    if (isDigest(`sha256:${name}`) && !liveBlobs.has(`sha256:${name}`)) rmSync(join(dir, name), { force: true });
+  }
+}

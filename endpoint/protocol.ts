@@ -1,0 +1,198 @@
+// The controller drives the engine at each end through `bento endpoint`: one line of JSON per request and per reply.
+// A sandbox's replies are not trusted, so each has a schema. Requests come from the controller, and have types only.
+import * as z from "zod/mini";
+import { isWorkspaceId } from "../core/oci/layout.ts";
+import { digestSchema, isTag } from "../core/oci/spec.ts";
+import type { Launch } from "../providers/provider.ts";
+
+export const PROTOCOL_VERSION = 1;
+/** Starts every line of ours, which tells it from what a login shell or a hook prints. */
+export const LINE_START = '{"bento":';
+/** A parcel up to this size travels inside the reply and the next request, which saves three remote calls. */
+export const MAX_INLINE_BYTES = 256 * 1024;
+/** Lists of paths are cut to this length. */
+export const MAX_LISTED = 1000;
+export const LEASE_MS = 60_000;
+
+/** What every request says about its end. */
+export interface Context {
+  /** The workspace. `hello` finds it when the address names none. */
+  dir: string;
+  /** The provider's scheme, if this end is a sandbox. */
+  sandbox?: string | undefined;
+  /** Laid over the engine's environment for this request: approvals and the key. */
+  env: Record<string, string>;
+  /** The text of a Docker `config.json` for the route's registry. */
+  dockerConfig?: string | undefined;
+  /** Names the transfer's temporary files, so that a repeated command replaces what an interrupted one left. */
+  transfer: string;
+}
+
+export interface BlobRef {
+  digest: string;
+  size: number;
+}
+
+/** How a checkpoint leaves: pushed to a repository, or listed for a relay, without the blobs in `known`. */
+export interface Departure {
+  /** The public key for which sealed files are wrapped. */
+  recipient: string;
+  repository?: string | undefined;
+  known: string[];
+}
+
+/** How a checkpoint arrives: pulled from `repository`, or as a parcel, which is `blobs` one after another. */
+export interface Arrival extends Omit<Shipment, "digest" | "bytesSent"> {
+  repository?: string | undefined;
+}
+
+export interface Requests {
+  hello: { role: "source" | "target"; workspace?: string | undefined };
+  checkRoute: { repository: string; access: "push" | "pull" };
+  freeze: object;
+  renew: { token: string };
+  /** Saves, after freezing if asked, and sends the checkpoint off. `hooks` is for a workload that is not frozen. */
+  capture: { workspaceId: string; freeze: boolean; hooks: boolean; departure: Departure };
+  /** Looks up a checkpoint that exists, locally or in a registry. */
+  resolve: { ref: string };
+  /** Sends off a stored checkpoint, or one in `origin`, which is fetched only if it has to go elsewhere. */
+  send: { digest: string; origin?: string | undefined; departure: Departure };
+  lacks: { blobs: BlobRef[] };
+  pack: { blobs: BlobRef[] };
+  receive: { digest: string; arrival: Arrival };
+  open: OpenRequest;
+  launch: { launch: Launch };
+  /** Whether the files still equal a checkpoint. A change is saved. */
+  compare: { digest: string };
+  /** Takes back what `open` did, also if it was cut short. With `launched`, it ends any sidecar but the earlier one. */
+  revert: { backup?: string | undefined; wasEmpty: boolean; launched: boolean; earlierSidecar?: number | undefined };
+  /** Deletes the files of a checkpoint that the workspace equals. */
+  remove: { digest: string };
+  /** Ends the workload. With `keepFrozen` it is only kept from ever running again. */
+  release: { token: string; keepFrozen: boolean };
+  /** Thaws, and deletes the transfer's temporary files. */
+  finish: object;
+  /** Runs a bento command on the workspace, as its sidecar's user and with its store. */
+  run: { args: readonly string[] };
+}
+
+export interface OpenRequest {
+  digest: string;
+  /** Absent when the checkpoint is there already. */
+  arrival?: Arrival | undefined;
+  /** An earlier round has opened here, so `open undo` keeps leading to what was there before that. */
+  again: boolean;
+  /** Verifies, adapts to the new path and runs hooks. */
+  final: boolean;
+  trust: boolean;
+  allowExternal: boolean;
+  /** Started once the files are verified. */
+  launch?: Launch | undefined;
+}
+
+const text = z.string().check(z.maxLength(8192));
+const texts = z.array(text).check(z.maxLength(MAX_LISTED));
+const count = z.int().check(z.nonnegative());
+const absolutePath = text.check(z.regex(/^(\/|[A-Za-z]:\\|\\\\)[^\0]*$/));
+const workspaceId = z.string().check(z.refine(isWorkspaceId));
+const tag = z.string().check(z.refine(isTag));
+const blobs = z.array(z.object({ digest: digestSchema, size: count })).check(z.maxLength(10_000));
+const digests = z.array(digestSchema).check(z.maxLength(MAX_LISTED));
+const nothing = z.object({});
+const settings = z.optional(z.string().check(z.maxLength(1024 * 1024)));
+const processes = z.array(z.object({ pid: count, command: text, reason: text })).check(z.maxLength(MAX_LISTED));
+const freeze = z.object({ token: text, unfrozen: processes });
+
+const shipment = z.object({
+  digest: digestSchema,
+  /** What a push uploaded. */
+  bytesSent: count,
+  /** The blobs that go by parcel, and their bytes in base64 if they are few. */
+  blobs,
+  inline: z.optional(z.base64().check(z.maxLength(MAX_INLINE_BYTES * 2))),
+  /** The blob that holds the sealed files. */
+  envelope: z.optional(digestSchema),
+  attachments: digests,
+  /** Earlier checkpoints stay behind, but tell the target whether this one continues its history. */
+  ancestors: digests,
+});
+
+export const replySchemas = {
+  hello: z.object({
+    dir: absolutePath,
+    /** The same for two ends that are one directory, as with a bind mount. */
+    identity: z.optional(text),
+    isEmpty: z.boolean(),
+    /** Where this end keeps the transfer's parcel. */
+    parcelFile: absolutePath,
+    workspaceId,
+    /** The text of bento.yaml. */
+    settings,
+    /** What the sidecar runs or last ran, and where it pushes. */
+    command: z.optional(z.array(z.string()).check(z.maxLength(10_000))),
+    sidecarRemote: z.optional(text),
+    /** A migration has taken the workload away. */
+    released: z.boolean(),
+    /** Whom the workload runs as, unless that is root. */
+    user: z.optional(z.string().check(z.regex(/^\d{1,10}:\d{1,10}$/))),
+    /** Set when a sidecar is at work there. */
+    sidecarPid: z.optional(count),
+    /** PID 1 only keeps the sandbox up, whatever becomes of the other processes. */
+    initIdles: z.boolean(),
+  }),
+  checkRoute: nothing,
+  freeze,
+  renew: nothing,
+  capture: z.object({ shipment, tag, freeze: z.optional(freeze), unreadable: texts, ignored: texts }),
+  resolve: z.object({
+    digest: digestSchema,
+    tag: z.optional(tag),
+    workspaceId,
+    settings,
+    repository: z.optional(text),
+  }),
+  send: shipment,
+  lacks: z.object({ blobs }),
+  pack: nothing,
+  receive: nothing,
+  open: z.object({
+    digest: digestSchema,
+    backup: z.optional(z.object({ workspaceId, digest: digestSchema, tag, created: z.boolean() })),
+    withheldFiles: texts,
+    withheldSettings: texts,
+    missingSecrets: texts,
+    advice: texts,
+    resume: z.optional(text),
+  }),
+  launch: nothing,
+  compare: z.object({ equal: z.boolean() }),
+  revert: nothing,
+  remove: z.object({ left: texts }),
+  release: z.object({ survivors: processes }),
+  finish: nothing,
+  run: z.object({ exitCode: count.check(z.lte(255)), stdout: z.string(), stderr: z.string() }),
+} satisfies Record<keyof Requests, z.ZodMiniType>;
+
+export type Method = keyof Requests;
+export type Replies = { [Name in Method]: z.infer<(typeof replySchemas)[Name]> };
+export type Shipment = Replies["send"];
+
+export interface Request<Name extends Method = Method> {
+  bento: number;
+  id: number;
+  method: Name;
+  context: Context;
+  params: Requests[Name];
+}
+
+/** A request gets any number of notes and progress reports, then one result or error. */
+export const messageSchema = z.object({
+  bento: z.literal(PROTOCOL_VERSION),
+  id: z.int(),
+  note: z.optional(z.string()),
+  progress: z.optional(z.object({ phase: text, doneBytes: z.optional(count), totalBytes: z.optional(count) })),
+  error: z.optional(z.object({ code: z.string(), message: z.string(), hint: z.optional(z.string()) })),
+  result: z.optional(z.unknown()),
+});
+
+export type Message = z.infer<typeof messageSchema>;

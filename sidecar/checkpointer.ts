@@ -1,0 +1,207 @@
+// Watching, pruning and pushing one workspace: what `watch` and the sidecar have in common.
+import { setTimeout as sleep } from "node:timers/promises";
+import type { SaveResult } from "../core/checkpoint/save/types.ts";
+import { BentoError } from "../core/errors.ts";
+import type { Env, Operation } from "../core/operation.ts";
+import { version } from "../core/version.ts";
+import type { Workspace } from "../core/workspace/workspace.ts";
+import type { Counters } from "./control/http.ts";
+import type { SaveRequest, SidecarStatus } from "./control/protocol.ts";
+import { type Log, logFailure } from "./log.ts";
+import { DEFAULT_DEBOUNCE_MS, DEFAULT_MAX_WAIT_MS, DEFAULT_MESSAGE, type SidecarOptions } from "./options.ts";
+import { remotePruner } from "./remote/prune.ts";
+import { checkpointPusher } from "./remote/push.ts";
+import { Pusher } from "./remote/pusher.ts";
+import type { Inheritance } from "./remote/restore.ts";
+import { type Housekeeping, housekeeping } from "./watch/housekeeping.ts";
+import { Watcher } from "./watch/watcher.ts";
+
+const FINAL_RETRY_MS = 500;
+
+export class Checkpointer {
+  readonly counters: Counters = { saves: 0, saveFailures: 0, pushes: 0, pushFailures: 0, storeBytes: 0 };
+  state: SidecarStatus["state"] = "starting";
+  private readonly workspace: Workspace;
+  private readonly remote: string | undefined;
+  private readonly log: Log;
+  private readonly watcher: Watcher;
+  private readonly pusher: Pusher | undefined;
+  private readonly housekeeping: Housekeeping;
+  private lastSave: SidecarStatus["lastSave"];
+  private lostHead: string | undefined;
+  private lease: NodeJS.Timeout | undefined;
+  /** Pushes that someone waits for take turns. */
+  private turns: Promise<unknown> = Promise.resolve();
+
+  constructor(workspace: Workspace, options: SidecarOptions, env: Env, log: Log) {
+    const { dir, settings } = workspace;
+    const { counters } = this;
+    const message = options.message ?? settings.watch?.message ?? DEFAULT_MESSAGE;
+    const configuredDebounce = settings.watch?.debounce === undefined ? undefined : settings.watch.debounce * 1000;
+    const debounceMs = options.debounce ?? configuredDebounce ?? DEFAULT_DEBOUNCE_MS;
+    this.workspace = workspace;
+    this.remote = options.remote;
+    this.log = log;
+    this.housekeeping = housekeeping({ dir, env, log, counters, maxStoreBytes: options.maxStore });
+    this.watcher = new Watcher({
+      dir,
+      env,
+      log,
+      counters,
+      message,
+      debounceMs,
+      maxWaitMs: options.maxWait ?? Math.max(DEFAULT_MAX_WAIT_MS, debounceMs),
+      skipSecretScan: options.skipSecretScan ?? settings.watch?.skip_secret_scan ?? false,
+      onSaved: (result, since) => this.noteSaved(result, since),
+      onIdle: async (head) => {
+        await this.housekeeping.run();
+        // Another command may have saved or opened here.
+        if (head) this.pusher?.offer(head, Date.now());
+      },
+    });
+    if (options.remote === undefined) return;
+    const common = { dir, env, log, remote: options.remote };
+    const pruneRemote = options.pruneRemote ? remotePruner({ ...common, message }) : undefined;
+    this.pusher = new Pusher({
+      log,
+      counters,
+      push: checkpointPusher({ ...common, lostHead: () => this.lostHead }),
+      between: async (caughtUp, signal) => {
+        await this.housekeeping.run();
+        if (caughtUp) await pruneRemote?.(signal);
+      },
+    });
+  }
+
+  start({ unpushed, lostHead }: Inheritance, firstScanInMs: number): void {
+    if (this.state !== "starting") return;
+    this.lostHead = lostHead;
+    for (const digest of unpushed) this.pusher?.offer(digest, Date.now());
+    this.resume(firstScanInMs);
+  }
+
+  status(): SidecarStatus {
+    const { unsavedSince } = this.watcher.schedule;
+    const asText = (time: number | undefined): string | undefined => (time ? new Date(time).toISOString() : undefined);
+    return {
+      version,
+      pid: process.pid,
+      dir: this.workspace.dir,
+      store: this.workspace.store.root,
+      state: this.state,
+      remote: this.remote,
+      lastSave: this.lastSave,
+      lastPush: this.pusher?.lastPush,
+      unsavedSince: asText(unsavedSince),
+      unpushedSince: asText(this.pusher && (this.pusher.unpushedSince ?? unsavedSince)),
+      error: this.watcher.error ?? this.pusher?.error,
+    };
+  }
+
+  async save({ push, ...request }: SaveRequest, operation: Operation): Promise<SaveResult> {
+    if (this.state === "starting") {
+      throw new BentoError("CONFLICT", "The sidecar is still restoring this workspace", { hint: "Try again shortly." });
+    }
+    if (push && !this.pusher) throw new BentoError("USAGE", "The sidecar has no remote to push to");
+    const result = await this.watcher.save({ ...request, ...operation });
+    if (push) await this.inTurn((pusher) => pusher.pushHead(operation.signal ?? new AbortController().signal));
+    void this.housekeeping.run();
+    return result;
+  }
+
+  /** For a while, saves every change without waiting for the debounce. */
+  hurry(forMs: number): void {
+    this.watcher.schedule.hurry("now", Date.now(), Date.now() + forMs);
+  }
+
+  /** The same between two times, in milliseconds since 1970. It replaces an earlier deadline. */
+  setDeadline(from: number, until: number): void {
+    this.watcher.schedule.hurry("deadline", from, until);
+  }
+
+  async freeze(leaseMs: number): Promise<void> {
+    if (this.state !== "watching" && this.state !== "frozen") return;
+    if (this.state === "watching") this.log.info({ leaseMs }, "Frozen for a migration");
+    this.state = "frozen";
+    clearTimeout(this.lease);
+    this.lease = setTimeout(() => this.thaw(), leaseMs);
+    await Promise.all([this.watcher.schedule.pause(), this.pusher?.pause()]);
+  }
+
+  thaw(): void {
+    if (this.state !== "frozen") return;
+    this.log.info({}, "Thawed");
+    clearTimeout(this.lease);
+    this.resume();
+  }
+
+  async retire(): Promise<void> {
+    this.state = "retired";
+    clearTimeout(this.lease);
+    await Promise.all([this.watcher.close(), this.pusher?.pause()]);
+  }
+
+  /** Ends a freeze too: the sandbox is going away, so the migration cannot finish. */
+  beginStopping(): void {
+    this.state = "stopping";
+    clearTimeout(this.lease);
+    this.watcher.schedule.resume();
+    this.pusher?.resume();
+  }
+
+  /** The final save and push, each tried until `endsAt`. Throws what stood in the way. */
+  async finish(endsAt: number, signal: AbortSignal): Promise<void> {
+    const saving = this.persist("save", endsAt, () => this.watcher.saveFinally(endsAt, signal));
+    // If it fails, the checkpoint before it is still worth pushing.
+    await saving.catch(() => this.watcher.close());
+    await this.pusher?.pause((endsAt - Date.now()) / 2);
+    await this.persist("push", endsAt, () => this.inTurn((pusher) => pusher.pushHead(signal)));
+    await saving;
+  }
+
+  /** Spends what time is left on older checkpoints that an outage held back. */
+  async pushBacklog(signal: AbortSignal): Promise<void> {
+    await this.pusher?.drain(signal).catch((error) => {
+      logFailure(this.log, "warn", "The newest checkpoint is pushed, but some older ones are not", error);
+    });
+  }
+
+  private async persist(what: string, endsAt: number, attempt: () => Promise<unknown>): Promise<void> {
+    for (let tries = 1; ; tries++) {
+      try {
+        await attempt();
+        return;
+      } catch (error) {
+        const isTransient = error instanceof BentoError && error.code === "NETWORK";
+        if (Date.now() + 2 * FINAL_RETRY_MS > endsAt || (tries >= 2 && !isTransient)) throw error;
+        logFailure(this.log, "error", `The final ${what} failed, and is tried again`, error);
+        await sleep(FINAL_RETRY_MS);
+      }
+    }
+  }
+
+  private inTurn(work: (pusher: Pusher) => Promise<void>): Promise<void> {
+    const { pusher } = this;
+    const turn = this.turns.then(async () => {
+      if (!pusher) return;
+      await pusher.pause(FINAL_RETRY_MS);
+      await work(pusher).finally(() => this.state === "watching" && pusher.resume());
+    });
+    this.turns = turn.catch(() => {});
+    return turn;
+  }
+
+  private resume(firstScanInMs = 0): void {
+    this.state = "watching";
+    this.watcher.schedule.resume(firstScanInMs);
+    this.pusher?.resume();
+  }
+
+  private noteSaved({ created, tag, digest, bytesAdded }: SaveResult, since: number): void {
+    if (created) {
+      this.lastSave = { tag, digest, at: new Date().toISOString() };
+      this.housekeeping.noteSaved(bytesAdded);
+    }
+    this.pusher?.offer(digest, since);
+  }
+}
