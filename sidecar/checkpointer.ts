@@ -30,7 +30,7 @@ export class Checkpointer {
   private lastSave: SidecarStatus["lastSave"];
   private lostHead: string | undefined;
   private lease: NodeJS.Timeout | undefined;
-  /** Pushes that someone waits for take turns. */
+  /** Runs requested and final pushes one at a time. */
   private turns: Promise<unknown> = Promise.resolve();
 
   constructor(workspace: Workspace, options: SidecarOptions, env: Env, log: Log) {
@@ -114,7 +114,7 @@ export class Checkpointer {
     this.watcher.schedule.hurry("now", Date.now(), Date.now() + forMs);
   }
 
-  /** The same between two times, in milliseconds since 1970. It replaces an earlier deadline. */
+  /** Skips the debounce between two times, in milliseconds since 1970. It replaces an earlier deadline. */
   setDeadline(from: number, until: number): void {
     this.watcher.schedule.hurry("deadline", from, until);
   }
@@ -149,10 +149,10 @@ export class Checkpointer {
     this.pusher?.resume();
   }
 
-  /** The final save and push, each tried until `endsAt`. Throws what stood in the way. */
+  /** The final save and push, each tried until `endsAt`. Throws the error that stopped one of them. */
   async finish(endsAt: number, signal: AbortSignal): Promise<void> {
     const saving = this.persist("save", endsAt, () => this.watcher.saveFinally(endsAt, signal));
-    // If it fails, the checkpoint before it is still worth pushing.
+    // If the save fails, the previous checkpoint is still pushed.
     await saving.catch(() => this.watcher.close());
     await this.pusher?.pause((endsAt - Date.now()) / 2);
     await this.persist("push", endsAt, () => this.inTurn((pusher) => pusher.pushHead(signal)));

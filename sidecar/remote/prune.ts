@@ -85,8 +85,8 @@ async function survey(repository: Repository, known: Map<string, CheckpointSumma
 }
 
 /**
- * The remote's checkpoints that lead to the head. Pruning leaves gaps in the parent links, so whatever a
- * sandbox on that line had saved before the line left it counts too. What it saved later is another history.
+ * The remote's checkpoints that the head descends from. Pruning leaves gaps in the parent links, so for each
+ * sandbox that saved an ancestor, its checkpoints with a lower number count too.
  */
 function ownLine(
   { store, id, head }: Workspace,

@@ -4,7 +4,7 @@ import { messageOf } from "../../core/errors.ts";
 import type { Counters } from "../control/http.ts";
 import { type Log, logFailure } from "../log.ts";
 
-/** During a long outage the oldest give way, as they do in the store. */
+/** Beyond this many unpushed checkpoints, the oldest are dropped from the queue. */
 const MAX_BACKLOG = 2_000;
 
 export interface PusherOptions {
@@ -38,7 +38,7 @@ export class Pusher {
     this.options = options;
   }
 
-  /** Takes the directory's head, which may be the one that it has already. */
+  /** Queues the directory's head, unless it is queued or pushed already. */
   offer(digest: string, since: number): void {
     if (digest === this.head) return;
     this.head = digest;
@@ -53,7 +53,7 @@ export class Pusher {
     this.start();
   }
 
-  /** Resolves when nothing runs any more. A push of the head that is going well gets `patienceMs` to finish. */
+  /** Resolves when no push is running. A first attempt at the head gets `patienceMs` to finish. */
   async pause(patienceMs = 0): Promise<void> {
     this.paused = true;
     if (patienceMs > 0 && this.inFlight?.isHead && this.failures === 0) {

@@ -17,7 +17,7 @@ import { type Log, logFailure, noteOnce } from "../log.ts";
 import type { SidecarOptions } from "../options.ts";
 import { isEmptyDirectory } from "../user.ts";
 
-/** Files that are in place need no registry, so one that is down must not keep them waiting. */
+/** A workspace that has its files can start without the registry, so it does not wait for one that is down. */
 const IMPATIENT = { BENTO_REGISTRY_RETRIES: "0", BENTO_REGISTRY_TIMEOUT: "5" };
 
 export interface RestoreOptions {
@@ -32,7 +32,7 @@ export interface RestoreOptions {
 export interface Inheritance {
   /** Checkpoints that the remote may lack, oldest first and ending with the head. */
   unpushed: string[];
-  /** The checkpoint that the files continue, where a new store could not learn that. */
+  /** The head named in bento.yaml, when the store lacks it and the remote could not be asked. */
   lostHead?: string | undefined;
 }
 
@@ -58,7 +58,7 @@ async function attempt(context: RestoreOptions): Promise<Inheritance> {
   const interrupted = loadWorkspace(dir, { env }).record?.opening;
   if (interrupted) await restore(context, interrupted.digest);
   const workspace = loadWorkspace(dir, { env });
-  // A restore that was killed, and whose store has gone too, is known only by what it was unpacking.
+  // If the store has gone too, the staging folder is the only sign of a restore that was killed.
   const halfRestored = workspace.settings.head === undefined && existsSync(stagingRoot(workspace.dir));
   if (halfRestored || isEmptyDirectory(dir, [SETTINGS_FILE])) return fillEmpty(context, workspace);
 

@@ -7,7 +7,7 @@ import type { Counters } from "../control/http.ts";
 import { type Log, logFailure } from "../log.ts";
 
 const PRUNE_INTERVAL_MS = 60_000;
-/** Saves wait while we wait for the lock, so a long push or pull elsewhere means trying again later. */
+/** Waiting for the store's lock blocks saves, so pruning gives up soon and tries again later. */
 const LOCK_PATIENCE_MS = 250;
 /** Pruning to below the cap leaves room for some saves before the next time. */
 const CAP_SHARE = 0.9;

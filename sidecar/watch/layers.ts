@@ -9,14 +9,14 @@ import { realDir, type Workspace } from "../../core/workspace/workspace.ts";
 export type WatchMode = "realtime" | "periodic" | "off";
 
 const PERIODIC_BY_DEFAULT = new Set(["deps", "agent"]);
-/** Hundreds of folders, and git never writes there without also writing a ref or its index. */
+/** Not watched: it has hundreds of folders, and git also writes a ref or its index whenever it writes there. */
 const GIT_OBJECTS = /(^|\/)\.git\/(.+\/)?objects(\/|$)/;
-/** A matcher remembers every path that it was asked about. */
+/** A matcher caches every path that it tests, so it is replaced after this many. */
 const MATCHER_USES = 5_000;
 
 /** How each part of a workspace is watched, under its present settings and extensions. */
 export interface WatchedLayers {
-  /** Differs when anything below would answer differently. */
+  /** Changes whenever the rules or the watch modes do. */
   fingerprint: string;
   /** The names of the layers that have one of these modes. */
   with(...modes: WatchMode[]): string[];

@@ -10,7 +10,7 @@ const URGENT_DEBOUNCE_MS = 100;
 export interface ScheduleOptions {
   debounceMs: number;
   maxWaitMs: number;
-  /** Whether a scan finds a change that no pending event stands for. */
+  /** Whether a scan finds a change that file events have not reported. */
   scan(signal: AbortSignal): Promise<boolean>;
   /** `full` is false when only the layers with events need a look. */
   save(full: boolean, signal: AbortSignal): Promise<void>;
@@ -22,7 +22,7 @@ export class Schedule {
   // Times are those of `performance.now()`.
   private firstEvent: number | undefined;
   private lastEvent = 0;
-  /** The oldest change that the save in flight, or one that failed, has taken on. */
+  /** When the oldest change was noticed that the running or failed save covers. */
   private takenSince: number | undefined;
   private lastScan: number | undefined;
   private scanIntervalMs = SCAN_INTERVAL_MS;
@@ -57,18 +57,18 @@ export class Schedule {
     this.arm();
   }
 
-  /** Someone else's full save began at `started` and has succeeded. */
+  /** Records a full save that began at `started`, which covers the events before then. */
   noteSaved(started: number): void {
     if (this.lastEvent < started) this.firstEvent = undefined;
   }
 
-  /** Scans as soon as the rest between two scans allows. */
+  /** Scans as soon as the shortest scan interval has passed. */
   scanNow(): void {
     this.scanWanted = true;
     this.arm();
   }
 
-  /** Never less often than the max wait. */
+  /** Sets the scan interval, up to the max wait. */
   scanEvery(intervalMs: number): void {
     this.scanIntervalMs = Math.min(this.options.maxWaitMs, intervalMs);
   }
@@ -86,7 +86,7 @@ export class Schedule {
     this.arm();
   }
 
-  /** Resolves when nothing runs any more. Changes stay noted. */
+  /** Resolves when no scan or save is running. Pending changes are kept for `resume`. */
   async pause({ letFinish = false } = {}): Promise<void> {
     this.paused = true;
     clearTimeout(this.timer);

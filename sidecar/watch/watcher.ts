@@ -21,7 +21,7 @@ import { SCAN_INTERVAL_MS, Schedule } from "./schedule.ts";
 
 /** An event can arrive this long after a scan has seen its change. */
 const EVENT_DELAY_MS = 200;
-/** Scanning takes at most one part in this many of a core, unless the max wait asks for more. */
+/** The pause after a scan is this many times its CPU time, up to the max wait. */
 const SCAN_REST_FACTOR = 75;
 /** How much of the time that is left a hook of the final save may take. */
 const FINAL_HOOK_SHARE = 1 / 3;
@@ -51,9 +51,9 @@ export class Watcher {
   private layers: WatchedLayers | undefined;
   private events: Events | undefined;
   private scanningOnly = false;
-  /** Whether events have been arriving since the last look at the files. */
+  /** Whether file events were already being watched at the last scan. */
   private eventsCovered = false;
-  /** Stands for bento.yaml without its head, as last saved. Undefined before the first save. */
+  /** The digest of bento.yaml without its head, as last saved. Undefined before the first save. */
   private savedSettings: string | undefined;
 
   constructor(options: WatcherOptions) {
@@ -93,7 +93,7 @@ export class Watcher {
     return result;
   }
 
-  /** Undefined for a new workspace with nothing in it, whose checkpoint would only claim the remote's `latest`. */
+  /** Skips a new, empty workspace: its checkpoint would take the remote's `latest` and hold no work. */
   private async saveUnattended(request: Omit<SaveOptions, "dir" | "env">): Promise<SaveResult | undefined> {
     const { dir, env, message, skipSecretScan } = this.options;
     if (this.savedSettings === undefined && (await isBlank(loadWorkspace(dir, { env }), request.signal)))
@@ -146,7 +146,7 @@ export class Watcher {
     const expectsEvents = this.eventsCovered && !hasEvents && !this.scanningOnly;
     this.eventsCovered = this.events?.live === true;
     const before = process.cpuUsage();
-    // What events have announced waits for the debounce.
+    // With events pending, the realtime layers are left to the debounce.
     const changed = await hasChanged(hasEvents ? layers.with("periodic") : layers.with("periodic", "realtime"));
     const { user, system } = process.cpuUsage(before);
     const restMs = (SCAN_REST_FACTOR * (user + system)) / 1000;

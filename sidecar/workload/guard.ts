@@ -1,5 +1,5 @@
-// Freezing stops nearly every process in sight. It needs the caller's word that this is a sandbox,
-// and the system's proof of it. No flag or variable overrides the proof.
+// Freezing stops nearly every process in sight. So the caller must name a sandbox provider, and the
+// system must show that this is a sandbox. No flag or variable overrides the second check.
 import { existsSync } from "node:fs";
 import { BentoError } from "../../core/errors.ts";
 import type { Env } from "../../core/operation.ts";
@@ -13,9 +13,9 @@ export interface Surroundings {
   /** This is Linux, and /proc shows the processes that our signals reach. */
   seesOwnProcesses: boolean;
   privatePidNamespace: boolean;
-  /** A container runtime has left its mark. */
+  /** A container runtime's marker file or variable is present. */
   container: boolean;
-  /** PID 1 runs in this container, or holds its pod together. */
+  /** PID 1 runs in this container, or is the pod's pause process. */
   ownInit: boolean;
   virtualMachine?: "e2b" | "fly" | undefined;
 }

@@ -1,5 +1,5 @@
-// The record of a freeze. Its mtime is when the lease runs out, so renewing cannot bring back a record
-// that has been claimed, and of a thaw and a release that race, only one gets it.
+// The record of a freeze. Its mtime is when the lease runs out, so renewing never recreates a removed
+// record. It is claimed by a rename, so only one of a thaw and a release that race succeeds.
 import { readFileSync, renameSync, rmSync, statSync, utimesSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { isMissing } from "../../core/errors.ts";
@@ -9,7 +9,7 @@ import { runtimeDir } from "../runtime-dir.ts";
 import { type ProcessId, readProcess } from "./processes.ts";
 
 export interface FrozenProcess extends ProcessId {
-  /** Stopped before we came, as by Ctrl-Z. A thaw leaves it so. */
+  /** Already stopped before the freeze, as by Ctrl-Z. A thaw leaves it so. */
   wasStopped: boolean;
 }
 

@@ -33,7 +33,7 @@ function isProviders(found: ProcessInfo, virtualMachine: boolean): boolean {
 /** A test for the workload's processes. `sandbox` is the provider's scheme. */
 export function workloadFilter(sandbox: string): (found: ProcessInfo) => boolean {
   const virtualMachine = sandbox === "e2b" || sandbox === "fly";
-  // Our ancestors, and whatever reads our output, carry our answer back. PID 1 is an ancestor only by adopting orphans.
+  // Our ancestors and the reader of our output must keep running to deliver our reply. PID 1 does not count as one.
   const callers = new Set<number>();
   for (let pid = process.pid; pid > 1; pid = readProcess(pid)?.parent ?? 0) callers.add(pid);
   const output = readProcLink("self/fd/1");

@@ -49,7 +49,7 @@ export async function stopProcesses({ isWorkload, processes, record, signal }: S
       processes.push({ pid: found.pid, started: found.started, wasStopped: found.state === "T" });
     }
     if (fresh.length > 0) record();
-    // A process that forks and ends during the scan hides its child from it, but not from the counter.
+    // The scan can miss a child forked meanwhile, so it counts only if no process was created during it.
     if (running.length === 0 && lastPid === lastCreatedPid()) return [...exceptions.values()];
     if (elapsed > TIMEOUT_MS) {
       const names = running.map(({ pid, name }) => `${name} (${pid})`).join(", ") || "new processes keep appearing";
@@ -65,7 +65,7 @@ export async function stopProcesses({ isWorkload, processes, record, signal }: S
   }
 }
 
-/** Returns why it could not. */
+/** Stops a process, or returns why it cannot be stopped. */
 async function stop(pid: number): Promise<string | undefined> {
   if (pid !== 1) return sendSignal(pid, "SIGSTOP") ? undefined : "it belongs to another user";
   if (await (await systemCalls())?.stopByTracing(pid)) return undefined;
