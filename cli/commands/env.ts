@@ -16,7 +16,7 @@ import { printLines, table } from "../output/styled.ts";
 
 const HIDDEN = "********";
 
-/** Goes by the name too, because the scanner cannot see a password that someone chose. */
+/** Also checks the variable's name, because the scanner does not recognise passwords that people choose. */
 function looksSecret(name: string, value: string): boolean {
   const assignment = `${name}="${value}"`;
   return /(?:PASSWORD|PASSWD|SECRET|TOKEN|API_?KEY)$/i.test(name) || maskKnownSecrets(assignment) !== assignment;

@@ -8,7 +8,7 @@ import { addSidecarOptions, exitSoon } from "../options/sidecar.ts";
 import { formatTime } from "../output/format.ts";
 import { note } from "../output/notes.ts";
 
-/** No platform is about to kill us, so a large final save may take its time. A second Ctrl-C ends it. */
+/** Unlike a sidecar, `watch` has no platform's deadline, so its final save may take long. A second Ctrl-C ends it. */
 const GRACE_MS = 10 * 60_000;
 
 export function define(command: Command): void {

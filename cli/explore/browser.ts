@@ -2,7 +2,7 @@ import { type Line, styled, textOf } from "../output/styled.ts";
 
 export interface Row {
   line: Line;
-  /** Where a key leads from this row. `return` is the way down. */
+  /** The screen that a key opens from this row. `return` opens the row itself. */
   keys?: Record<string, () => Promise<Screen> | Screen>;
 }
 

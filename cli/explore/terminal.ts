@@ -31,7 +31,7 @@ export async function browse(screens: Screen[], quit: AbortController): Promise<
 
   emitKeypressEvents(stdin);
   stdin.setRawMode(true);
-  // Heard at once, also while a screen loads.
+  // Handled at once, even while a screen loads.
   stdin.on("keypress", (_character, key: Key) => key.ctrl && key.name === "c" && quit.abort());
   stdout.on("resize", repaint).write(ENTER);
   try {

@@ -37,7 +37,7 @@ export function targetOptionsOf(flags: TargetFlags): TargetOptions & RouteOption
   return { via, relay, image, providerOptions, shareLogin, trust, allowExternal };
 }
 
-/** Parts a command's operands from the workload after `--`, which Commander runs together. */
+/** Separates a command's operands from the workload after `--`, which Commander runs together. */
 export function splitAtDashes(operands: string[]): { own: string[]; workload: string[] } {
   const dashes = process.argv.indexOf("--");
   const count = dashes === -1 ? 0 : Math.min(operands.length, process.argv.length - dashes - 1);

@@ -29,11 +29,11 @@ export interface ForkOptions extends Pick<OpenOptions, Passed> {
 }
 
 export interface ForkResult {
-  /** The checkpoint that the fork now stands on: its own if it has a message, else the one it came from. */
+  /** The fork's head: its own if it has a message, else the one it came from. */
   tag: string | undefined;
   digest: string;
   dir: string;
-  /** The checkpoint that holds the work that a fork in place left. */
+  /** For a fork in place: the checkpoint of the directory as it was before. */
   left?: { tag: string; digest: string } | undefined;
   opened: OpenResult;
 }

@@ -32,7 +32,7 @@ export interface AdoptOptions {
 
 /**
  * Writes the bento.yaml of a directory in which a checkpoint is opened: the checkpoint's settings, laid over those
- * that the directory has. Returns the ones that stay inert, one line each.
+ * that the directory has. Returns those that stay inactive until trusted, one line each.
  */
 export function adoptSettings(options: AdoptOptions): { withheld: string[] } {
   const { dir, label, env, dryRun } = options;
@@ -71,7 +71,7 @@ function adopt(localText: string | undefined, arrivingText: string, id: string, 
   const { settings, withheld } = combine(local?.settings ?? {}, arriving.settings, id, options);
   if (store !== undefined && storeDir(settings, dir, env) !== store) settings.store = store;
 
-  // The user's own comments and layout stay, unless the checkpoint's text says it all.
+  // Keep the user's comments and layout, unless the result equals the checkpoint's settings.
   const isAsItWas = isDeepStrictEqual(settings, local?.settings);
   const isAsItArrived = isDeepStrictEqual(settings, arriving.settings);
   const model = local && !replace && (isAsItWas || !isAsItArrived) ? local : arriving;
@@ -100,7 +100,7 @@ function combine(
 
   const { plain, guarded } = splitGuarded(arrivingActive);
   const pending = splitGuarded(arrivingPending).guarded;
-  // What was inert where the checkpoint was made never displaces what was active there.
+  // A setting that was untrusted where the checkpoint was made never overrides one that was active there.
   const promoted = pending.filter((setting) => isAllowed(setting) && !guarded.some(({ key }) => key === setting.key));
   const approved = guarded.every(isAllowed) ? arrivingActive : withGuarded(plain, guarded.filter(isAllowed));
   const accepted = withGuarded(approved, promoted);

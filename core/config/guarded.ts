@@ -34,7 +34,7 @@ function splitLayer(layer: LayerSettings, guarded: Guarded[]): LayerSettings {
   return plain;
 }
 
-/** Parts settings into those that are mere data, and those that need this machine's approval. */
+/** Splits settings into plain ones, and those that need this machine's approval. */
 export function splitGuarded<Whole extends GuardedSettings>(settings: Whole): { plain: Whole; guarded: Guarded[] } {
   const plain = structuredClone(settings);
   const guarded: Guarded[] = [];

@@ -84,7 +84,7 @@ export function updateSettings(dir: string, edit: (document: Document) => void):
   rewriteSettings(dir, (text, file) => parseSettings(editSettingsText(text, edit, file), file).text);
 }
 
-/** Records the checkpoint that `dir` now stands on. */
+/** Writes `id` and `head` to bento.yaml. */
 export function writeHead(dir: string, id: string, head: string): void {
   rewriteSettings(dir, (text) => withIdentity(text, id, head));
 }

@@ -2,7 +2,7 @@ import { join } from "node:path";
 import type { Extension, Folder } from "./extension.ts";
 import { type Entry, entriesOf } from "./files.ts";
 
-/** Their insides are dependencies, caches or history, never a project of the user's. */
+/** Not searched for projects: they hold only dependencies, caches or history. */
 const OPAQUE = new Set([".git", "node_modules", "__pycache__", "_build", "_opam", "_esy", ".yarn", ".pnpm-store"]);
 const OPAQUE_BESIDE: [name: string, marker: string][] = [
   ["target", "Cargo.toml"],

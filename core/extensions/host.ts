@@ -10,7 +10,7 @@ const MEMO_VERSION = 1;
 /** A file changed this recently can change again without its times moving. */
 export const SAME_TICK_MS = 25;
 
-/** A workspace on this machine, with a memory that spares extensions from reading unchanged files. */
+/** A workspace on this machine, with a cache so that extensions need not read unchanged files again. */
 export interface Host {
   dir: string;
   home: string;
@@ -21,7 +21,7 @@ export interface Host {
   folder(variable: string, fallback: string): string;
   /** The result of `compute`, kept until one of `files` changes. It must survive JSON. */
   remember<T>(key: string, files: string[], compute: (earlier: T | undefined) => T): T;
-  /** Writes down what was remembered. With `prefix`, first forgets such keys that were not asked for. */
+  /** Writes the cache to disk. With `prefix`, first drops the unused keys that start with it. */
   flush(prefix?: string): void;
 }
 

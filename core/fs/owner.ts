@@ -14,7 +14,7 @@ function processSpace(): string {
   try {
     identity = readFileSync("/proc/sys/kernel/random/boot_id", "utf8") + readlinkSync("/proc/self/ns/pid");
   } catch {
-    // Not Linux: the host name stands for it.
+    // Not Linux: use the host name.
   }
   return createHash("sha256").update(identity).digest("hex").slice(0, 12);
 }

@@ -56,7 +56,7 @@ export async function gc(options: GcOptions): Promise<GcResult> {
   const workspace = loadWorkspace(options.dir, options);
   const policy = manualPolicy(workspace.settings, options);
   const result = await prune(workspace, { ...options, policy, now: Date.now() });
-  // Something may yet be salvaged from what `verify` set aside, so only a person's gc removes it.
+  // Corrupt blobs that `verify` moved aside may still be useful, so only the `gc` command removes them.
   const quarantine = workspace.store.statePath("corrupt");
   for (const name of existsSync(quarantine) ? readdirSync(quarantine) : []) {
     result.blobsRemoved++;
@@ -145,7 +145,7 @@ function plan({ store, id, head }: Workspace, options: PruneOptions, sizes: Map<
   return { removed, kept: history.filter(({ digest }) => staying.has(digest)), dropped, live };
 }
 
-/** Files with other names are not ours to judge. */
+/** Files with other names were not written by bento, and are left alone. */
 function blobSizes(store: Store): Map<string, number> {
   const digests = readdirSync(store.blobDir).map((name) => `sha256:${name}`);
   return new Map(digests.filter(isDigest).map((digest) => [digest, statSync(store.blobPath(digest)).size]));

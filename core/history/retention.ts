@@ -36,7 +36,7 @@ function configuredTiers({ retention }: Settings): Tier[] | undefined {
   }));
 }
 
-/** The policy of `watch` and the sidecar. Nobody is there to ask, so a named checkpoint always stays. */
+/** The policy of `watch` and the sidecar. It runs unattended, so it never removes a named checkpoint. */
 export function automaticPolicy(settings: Settings): RetentionPolicy {
   return {
     tiers: configuredTiers(settings) ?? DEFAULT_TIERS,

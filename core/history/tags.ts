@@ -125,7 +125,7 @@ function summarize(store: Store, entry: Descriptor): CheckpointSummary {
   };
 }
 
-/** A checkpoint's most telling tag: a user's name for it or its number, before `latest`. */
+/** The tag to show for a checkpoint: a user's name for it or its number, before `latest`. */
 export function bestTag(entries: Descriptor[], digest: string): string | undefined {
   const tags = entries.flatMap((entry) => (entry.digest === digest ? (tagOf(entry) ?? []) : []));
   return tags.find((tag) => tag !== LATEST && tag !== PRE_OPEN) ?? tags[0];

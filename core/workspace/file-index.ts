@@ -35,7 +35,7 @@ export interface IndexedSeal extends SealedFile {
 }
 
 export interface FileIndex {
-  /** The fingerprint of the rules that let every entry in, if they did. */
+  /** The fingerprint of the ignore and layer rules. Undefined if the shards hold paths that those rules ignore. */
   rules: string | undefined;
   shards: IndexedShard[];
   sealed: IndexedSeal[];

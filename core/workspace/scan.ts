@@ -25,7 +25,7 @@ const SPARE_SHARDS = 4;
 /** Everything that a save would hold, as it is on disk now, inside the workspace and outside. */
 export interface Scan extends Walk {
   rules: Rules;
-  /** Set when the rules let in every path of `found`. */
+  /** The fingerprint of `rules`. Undefined when `found` also has ignored paths. */
   fingerprint: string | undefined;
   extensions: string[];
   /** Undefined when agent state was not looked at. */
@@ -38,7 +38,7 @@ export interface Scan extends Walk {
 }
 
 export interface ScanOptions extends Operation {
-  /** Looks at these layers only, if the index can stand in for the others. */
+  /** Walks only these layers, if the index has the others. */
   only?: string[] | undefined;
   /** Whether an unchanged layer may be left to `unseen`. Default: yes. */
   maySkip?(layer: string, shards: IndexedShard[], rules: Rules): boolean;
@@ -85,7 +85,7 @@ export async function scanWorkspace(workspace: Workspace, index: FileIndex, opti
 
 type InsideScan = Omit<Scan, "rules" | "extensions" | "sessions">;
 
-/** Undefined if the shortcut turns out not to hold. */
+/** Undefined if the skipped layers turn out to need walking after all. */
 async function scanInside(
   { dir, store, env }: Workspace,
   index: FileIndex,

@@ -12,15 +12,15 @@ import type { Workspace } from "./workspace.ts";
 // Dependencies are most of a workspace's files, and rarely change. Before walking them, all threads stat what the
 // index lists and count the names in each folder. If all is as it was, the walk need not enter those folders.
 
-/** Fewer files are checked sooner than a thread starts. */
+/** Below this, starting a thread costs more than it saves. */
 const FILES_PER_THREAD = 5000;
 
-/** A layer that is on disk as the index has it, as far as its own folders go. */
+/** A layer whose own folders match the index. */
 interface SettledLayer {
   name: string;
   /** Its own folders, and those that lead to them. */
   folders: Set<string>;
-  /** How many of its files lie in other layers' folders, where only the walk can tell that there are no more. */
+  /** How many of its files are in other layers' folders. The walk checks that this count has not changed. */
   looseFiles: number;
   ignored: string[];
   repositories: string[];
@@ -46,7 +46,7 @@ export async function settledShortcut(
   const { surveys, hasChanged } = await survey(workspace, index, candidates);
   if (surveys.length === 0) return NO_SHORTCUT;
 
-  // Only the leading ones count: a later layer's folders may hold files of an earlier one.
+  // Stop at the first layer that changed: a later layer's folders may hold files of an earlier one.
   const matcher = matcherFor(rules);
   const settled: SettledLayer[] = [];
   for (const [group, name] of candidates.entries()) {
@@ -85,7 +85,7 @@ async function survey(
   return { surveys, hasChanged: (group) => progress[1 + group] !== 0 };
 }
 
-/** Shorter paths are quicker to look up. If the working directory moves meanwhile, no inode matches, and we walk. */
+/** Relative paths resolve faster. If the working directory changes meanwhile, no inode matches and all is walked. */
 function prefixFor(dir: string): string {
   try {
     return process.cwd() === dir ? "" : `${dir}/`;

@@ -4,7 +4,7 @@ import type { FileIndex, IndexedShard } from "./file-index.ts";
 import type { Rules } from "./rules.ts";
 import type { Walk } from "./walk.ts";
 
-/** Some layers that a walk leaves out, because the index stands in for them. */
+/** Layers that a walk skips, taking their files from the index instead. */
 export interface Shortcut {
   skips(layer: string): boolean;
   /** The folders in the skipped layers' shards. */
@@ -13,7 +13,7 @@ export interface Shortcut {
   folderCounts?: FolderCounts;
   /** What the walk would have found in the folders that it did not enter. */
   unwalked(walk: Walk): Pick<Walk, "ignored" | "repositories">;
-  /** Whether the walk of the rest bears the index out. If not, everything is walked. */
+  /** Whether the walked files agree with what the index says of the skipped layers. If not, everything is walked. */
   holds(walk: Walk): boolean;
 }
 
@@ -34,7 +34,7 @@ export function prunableLayers(rules: Rules, skips: Shortcut["skips"]): Set<stri
   return pruned;
 }
 
-/** Takes all layers but `only` as they were last seen, without looking. */
+/** Skips all layers but `only`, assuming that they have not changed since the index was written. */
 export function lastSeenShortcut(index: FileIndex, rules: Rules, only: string[]): Shortcut {
   const skips = (layer: string): boolean => !only.includes(layer);
   const shards = index.shards.filter(({ layer }) => skips(layer));

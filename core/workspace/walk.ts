@@ -15,14 +15,14 @@ export interface Found extends Entry, Stamp {
   source?: string | undefined;
   /** Whether `source` is a copy that was made for this save. */
   copied?: boolean;
-  /** Whether its mode and symlink target count as given here, since the disk cannot hold them. */
+  /** Whether its mode and symlink target come from the index, because the disk cannot store them (Windows). */
   described?: boolean;
 }
 
 export interface WalkOptions {
   dir: string;
   matcher: Matcher;
-  /** The layer of a path that the same rules let in before, which spares matching it again. */
+  /** The layer that the index has for a path under the same rules, so that it need not be matched again. */
   knownLayer(path: string): string | undefined;
   /** Paths to report even if they are ignored. Given by an open, whose directory may not exist yet. */
   forced?: { has(path: string): boolean } | undefined;

@@ -47,7 +47,7 @@ export function drawGraph<Node extends GraphNode>(oldestFirst: Node[]): GraphRow
       trimLanes();
     }
     const own = [first, lanes.indexOf(undefined), lanes.length].find((lane) => lane >= 0) ?? 0;
-    // A parent that was collected or never pulled leaves no line hanging.
+    // No line is drawn to a parent that was pruned or never pulled.
     lanes[own] = byDigest.get(node.parent ?? "")?.digest;
     const mark = lanes[own] ? "●" : "○";
     rows.push({ node, lanes: lanes.map((awaited, lane) => (lane === own ? mark : awaited ? "│" : " ")).join(" ") });

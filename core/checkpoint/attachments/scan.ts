@@ -71,7 +71,7 @@ export async function* scrubbedChunks(
     window = Buffer.concat([window, chunk]);
     if (window.length < 4 * MAX_SECRET_SPAN) continue;
     scrub(window.length - MAX_SECRET_SPAN);
-    // Twice the span stays, so that the next scan sees what comes before a secret too.
+    // Keep twice the longest secret's length, so that the next scan also sees the text before a secret.
     const done = window.length - 2 * MAX_SECRET_SPAN;
     firstLine += countLines(window, 0, done);
     if (!scan.blocks || findings.length === 0) yield window.subarray(0, done);

@@ -41,7 +41,7 @@ export function isOnlyTouched({ before, after, sameContent }: Pair): boolean {
   return sameContent && (before?.entry.mode === after?.entry.mode || after?.entry.type === "symlink");
 }
 
-/** Leaves out folders that came or went with their content: the content says it all. */
+/** Leaves out added and deleted folders whose files are listed anyway. */
 export function withoutImpliedFolders(pairs: Pair[], neighbours: Iterable<string> = []): Pair[] {
   const parents = new Set([...pairs.map(({ path }) => path), ...neighbours].map(parentOf));
   return pairs.filter(

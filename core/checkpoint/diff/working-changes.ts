@@ -57,10 +57,10 @@ export async function workingChanges(
   const changes: WorkingChange[] = [];
   const seen = new Set<Found>();
   const deleted = new Set<string>(scan.unreadable);
-  const doubts: { shard: ListedShard; changes: WorkingChange[] }[] = [];
+  const toCompare: { shard: ListedShard; changes: WorkingChange[] }[] = [];
   for (const shard of shards) {
     const indexed = index.shards.find(({ digest }) => digest === shard.digest);
-    const doubtful: WorkingChange[] = [];
+    const lookAlike: WorkingChange[] = [];
     shard.entries.forEach((before, position) => {
       const { path, type } = before;
       const after = scan.found.get(path);
@@ -74,17 +74,17 @@ export async function workingChanges(
       if (after && sameMetadata(before, after) && (type !== "file" || trusted())) return;
       const alike = after?.type === type && after.size === before.size && after.target === before.target;
       const change = { path, layer: shard.layer, before, shard, after, sameContent: alike, sealed: seals.has(path) };
-      (alike && type === "file" ? doubtful : changes).push(change);
+      (alike && type === "file" ? lookAlike : changes).push(change);
     });
-    if (doubtful.length > 0) doubts.push({ shard, changes: doubtful });
+    if (lookAlike.length > 0) toCompare.push({ shard, changes: lookAlike });
   }
 
-  const jobs = doubts.map(({ shard, changes: doubtful }) => {
-    const compare = new Map(doubtful.map(({ path, after }) => [path, onDisk(after as Found)]));
+  const jobs = toCompare.map(({ shard, changes: lookAlike }) => {
+    const compare = new Map(lookAlike.map(({ path, after }) => [path, onDisk(after as Found)]));
     return { job: { blob: blobFile(store, shard.digest), compare }, bytes: shard.size * INFLATION };
   });
   const differing = new Set((await runJobs("unpack", jobs, operation)).flatMap((result) => result.differing));
-  for (const change of doubts.flatMap((doubt) => doubt.changes)) {
+  for (const change of toCompare.flatMap((group) => group.changes)) {
     const { path, before, after, shard } = change;
     const seal = seals.get(path);
     change.sameContent = !differing.has(path) && !differing.has(before?.hardLinkTo ?? "");

@@ -23,7 +23,7 @@ export async function resolveDescription(
       if (missing.size === 0) return;
       const { configuredRemote } = await import("../../sync/sync.ts");
       const remote = ref && isRemoteReference(ref) ? repositoryName(parseReference(ref)) : configuredRemote(workspace);
-      // Reading the shard will say that it is missing.
+      // The missing shard is reported when it is read.
       if (remote === undefined) return;
       // By digest, since the tag may have moved meanwhile.
       const pinned = `${remote}@${resolved.checkpoint.digest}`;

@@ -89,7 +89,7 @@ export function inspect(options: InspectOptions): Promise<Inspection> {
   });
 }
 
-/** One that was just fetched comes with the remote's attachments, which no index here names. */
+/** A checkpoint that was just fetched also lists the remote's attachments, which the local index lacks. */
 function referrersOf(
   { digest, attached }: Checkpoint & { attached?: Descriptor[] },
   entries: Descriptor[],

@@ -15,7 +15,7 @@ export interface SessionQuery extends Operation {
   /** A session's id, or enough of its start. */
   id: string;
   agent?: string | undefined;
-  /** Without one: the agent's own files as they are now, else the head. */
+  /** Default: the agent's own files as they are now, else the head. */
   ref?: string | undefined;
 }
 

@@ -25,7 +25,7 @@ export interface BackupInput {
 export async function backUp(input: BackupInput, operation: Operation): Promise<NonNullable<OpenResult["backup"]>> {
   const { workspace, head, scan, index } = input;
   const { store, id: workspaceId } = workspace;
-  // A shard that is reused unread is about to be the only copy of these files.
+  // Verify the reused shards: they are about to be the only copy of the files that the open replaces.
   const endangered = new Set(input.endangered);
   for (const shard of index.shards.filter(({ layer }) => scan.looksAt(layer))) {
     if (shard.entries().some(({ path }) => endangered.has(path))) checkBlob(store, shard.digest);

@@ -13,7 +13,7 @@ function isDamage(error: unknown): error is BentoError {
   return error instanceof BentoError && error.code === "CORRUPT";
 }
 
-/** The directory's head. Damage to it must not stand in the way of saving new work. */
+/** The directory's head. A corrupt one counts as none, so that new work can still be saved. */
 export function loadHead({ store, head }: Workspace, { onNote }: Operation): Checkpoint | undefined {
   try {
     return head === undefined ? undefined : loadCheckpoint(store, head);
@@ -24,7 +24,7 @@ export function loadHead({ store, head }: Workspace, { onNote }: Operation): Che
   }
 }
 
-/** The file index, or one rebuilt from the head, which trusts no file but keeps the shards' boundaries. */
+/** The file index. A missing one is rebuilt from the head: every file is read again, into the same shards. */
 export async function loadIndex(
   { store, dir, env }: Workspace,
   head: Checkpoint | undefined,

@@ -146,7 +146,7 @@ function moveHead({ store, dir, id, record, settings }: Workspace, head: string,
   try {
     if (settings.head !== head || settings.id !== id) writeHead(dir, id, head);
   } catch (error) {
-    // The store's record stands in for it, so a read-only workspace can still be saved.
+    // The store records the head too, so a read-only workspace can still be saved.
     onNote?.(`Saved, but bento.yaml could not be updated: ${messageOf(error)}`);
   }
 }

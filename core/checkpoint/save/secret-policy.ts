@@ -35,14 +35,14 @@ async function scanRules(dir: string, { unattended, onNote }: Omit<SaveOptions, 
   try {
     return await loadScanRules(dir);
   } catch (error) {
-    // Nobody is there to mend a broken .gitleaks.toml, and the save must not be lost to it.
+    // An unattended save must not fail because .gitleaks.toml is broken.
     if (!unattended || !(error instanceof BentoError)) throw error;
     onNote?.(`Scanning with the built-in rules only. ${error.message}`);
     return loadScanRules(dir, { builtInOnly: true });
   }
 }
 
-/** Stops on findings that the user can take out. What an agent recorded cannot be edited, and is scrubbed. */
+/** Fails on findings in files that the user can edit. Agent state and outside files are only scrubbed. */
 export function refuseFindings(packed: { layer: string; scrubbed: PackedShard["scrubbed"] }[]): void {
   const fingerprints = packed
     .flatMap(({ layer, scrubbed }) => (layer === "agent" ? [] : scrubbed))

@@ -76,7 +76,7 @@ export function planSnapshot({ store, scan, index, policy, isSealed }: PlanInput
   };
 }
 
-/** What is left of a shard. Marks what it still holds as placed. */
+/** The files of an indexed shard that still exist, and whether it can be reused. Adds them to `placed`. */
 function inherit(shard: IndexedShard, scan: Scan, placed: Set<Found>): Inherited<Found, IndexedShard> {
   const { layer } = shard;
   const files: Found[] = [];

@@ -124,7 +124,7 @@ async function pack(
   });
 }
 
-/** A copy stands for its original as the walk saw it. Any write since then gives the original another stamp. */
+/** Indexes a copied file under its original's stamp, so that the next save compares it with the original. */
 function restoreOriginalStamps({ entries, stamps }: PackedShard, { items }: Repack): void {
   for (const item of items.filter(({ copied }) => copied)) {
     const position = entries.findIndex(({ path }) => path === item.path);
@@ -177,7 +177,7 @@ async function sealSecrets(
   for (const seal of others) {
     const [was, is] = [before.get(seal.path), repacked.get(seal.path)];
     const wasLookedAt = scan.looksAt(seal.layer);
-    // What this machine never had the key for must stay in the history, for the machines that do.
+    // Keep the seals that this machine cannot open: another machine has the key.
     const carried =
       seal.kind === "file"
         ? seal.withheld && !scan.found.has(seal.path)

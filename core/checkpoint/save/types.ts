@@ -6,10 +6,10 @@ export interface SaveOptions extends Operation {
   message?: string | undefined;
   /** A name for the checkpoint, besides its `cp-N`. An unchanged workspace gives the name to its head. */
   tag?: string | undefined;
-  /** Nobody is there to answer: secrets are scrubbed instead of stopping the save. */
+  /** For saves without a user: secrets are scrubbed instead of stopping the save. */
   unattended?: boolean | undefined;
   skipSecretScan?: boolean | undefined;
-  /** Looks for changes in these layers only, and takes the others as last seen. */
+  /** Looks for changes in these layers only, and reuses the shards of the others. */
   only?: string[] | undefined;
   /** Makes a checkpoint even if nothing has changed. */
   allowEmpty?: boolean | undefined;

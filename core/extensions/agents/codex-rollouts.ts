@@ -107,7 +107,7 @@ export function findRollouts(host: Host): StateFile[] {
       if (base) bases.push(base);
     }
   }
-  // A session forked from another project's needs that one up to the fork, and gets no more of it.
+  // A session that was forked from another project's needs that session, so it is saved up to the fork only.
   for (const { id } of bases) {
     const found = ids.has(id) ? undefined : rolloutWithId(host, id);
     ids.add(id);

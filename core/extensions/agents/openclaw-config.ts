@@ -75,7 +75,7 @@ export function ownAgent(host: Host): string | undefined {
   return adopted && !isTaken() ? adopted : undefined;
 }
 
-/** Where arriving sessions go. Only on a machine that is new to OpenClaw is its main agent free. */
+/** The agent that restored sessions go to. The main agent is used only where OpenClaw has never run. */
 export function receivingAgent(host: Host): string {
   const isNew =
     !statOf(configFile(host)) && !statOf(join(stateDir(host), "agents")) && !statOf(join(stateDir(host), "workspace"));

@@ -5,7 +5,7 @@ import { textOf } from "../files.ts";
 import type { Host } from "../host.ts";
 import { type Json, objectOf, parseObject } from "../transcripts/transcript.ts";
 
-// Some sessions that `open` places do not say that they now belong to this workspace. This file does.
+// Some restored sessions do not record which workspace they now belong to, so this file lists them.
 
 const fileOf = (host: Host): string => join(host.stagingDir, "adopted.json");
 

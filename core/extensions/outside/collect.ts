@@ -60,7 +60,7 @@ export async function collectOutside(
   try {
     sweepExports(host, files);
   } catch {
-    // Only space is lost.
+    // Unused exports only waste space.
   }
   host.flush(SUMMARY_KEY);
   const newestFirst = [...sessions.values()].sort((a, b) => ((a.updated ?? "") < (b.updated ?? "") ? 1 : -1));
@@ -71,7 +71,7 @@ function attempt(host: Host, what: string, work: () => void): void {
   try {
     work();
   } catch (error) {
-    // Going on would make a checkpoint that lacks good sessions.
+    // A full disk fails the save, which would otherwise leave out readable sessions.
     if (toBentoError(error).code === "DISK_FULL") throw error;
     host.note(`${what} could not be saved: ${messageOf(error)}`);
   }

@@ -11,7 +11,7 @@ import { snapshotDatabase } from "../sqlite/snapshot.ts";
 // so they stay in the home directory with their originals, and out of the store, which may be shared.
 
 export const SIDE_FILES = ["-wal", "-shm", "-journal"];
-/** An unused export may be one that another command is reading. */
+/** Unused exports are kept for a while, because another command may be reading one. */
 const UNUSED_MS = 60 * 60_000;
 const ABANDONED_MS = 30 * 24 * UNUSED_MS;
 const DATABASE_NAME = /\.(?:db3?|sqlite3?|vscdb)$/;
@@ -75,7 +75,7 @@ export function rememberExports<T extends { source: string }>(
   compute: (earlier: T[] | undefined) => T[],
 ): T[] {
   const known = host.remember(key, files, compute);
-  // Watching one more file changes the stamp, and so forces the work.
+  // Adding a file to the list changes the stamp, which makes `remember` compute again.
   return known.every(({ source }) => statOf(source))
     ? known
     : host.remember(key, [...files, host.dir], () => compute(undefined));

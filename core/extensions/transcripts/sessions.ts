@@ -8,7 +8,7 @@ import { copyId } from "../outside/stored-paths.ts";
 import type { Session } from "./summary.ts";
 import { stringOf, timeOf } from "./transcript.ts";
 
-/** An id that is a word to every shell, and an option to no program. */
+/** An id that needs no shell quoting, and cannot be taken for an option. */
 const SAFE_ID = /^\w[\w.:-]*$/;
 
 /** A checkpoint's sessions, the latest first. */
@@ -64,7 +64,7 @@ export function resumeCommand(host: Host, label: Label): string | undefined {
   return undefined;
 }
 
-/** For callers to whom an agent whose state cannot be read has none. */
+/** An agent's files; none if its state cannot be read. */
 export function findQuietly(host: Host, agent: Agent): StateFile[] {
   try {
     return agent.find(host);

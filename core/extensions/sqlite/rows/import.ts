@@ -68,7 +68,7 @@ export function importSession(
   });
 }
 
-/** Whichever holds all the turns of the other, and of equals the later. Undefined if they have diverged. */
+/** The version that has all the other's turns; the newer one if both do. Undefined if they have diverged. */
 function laterOf(store: RowStore, local: TableRow[], incoming: TableRow[]): TableRow[] | undefined {
   const [here, there] = [new Set(valuesOf(store, local, "turn")), new Set(valuesOf(store, incoming, "turn"))];
   const holds = (all: Set<string>, some: Set<string>): boolean => [...some].every((turn) => all.has(turn));
