@@ -4,7 +4,7 @@ import { BentoError } from "../core/errors.ts";
 import { invocation } from "./command.ts";
 import { type TargetFlags, targetOptionsOf } from "./options/target.ts";
 import { shortDigest } from "./output/format.ts";
-import { describeArrival, describeFailure, exitWithFirstFailure } from "./output/migration-report.ts";
+import { describeFailure, describeTarget, exitWithFirstFailure } from "./output/migration-report.ts";
 import { type Line, printLines } from "./output/styled.ts";
 
 const DIRECTORY_FLAGS = ["layers", "skipLayers", "path", "backup", "dryRun", "privateKey", "allowMissingSecrets"];
@@ -31,10 +31,7 @@ export async function openInSandboxes(
   const describe = ({ error, ...sandbox }: StartedSandbox): Line[] =>
     error
       ? describeFailure(sandbox.target, error)
-      : [
-          [`Opened ${name} in ${sandbox.target}${sandbox.created ? ", which is new" : ""}`],
-          ...describeArrival(sandbox),
-        ];
+      : [[`Opened ${name} in ${sandbox.target}${sandbox.created ? ", which is new" : ""}`], ...describeTarget(sandbox)];
   printLines(run, result, () => result.sandboxes.flatMap(describe));
   exitWithFirstFailure(result.sandboxes);
 }

@@ -20,27 +20,27 @@ export interface ControllerOptions extends ProviderLookup {
   cwd?: string | undefined;
 }
 
-/** An address with its provider. The sandbox may not exist. */
-export interface Place<Kind extends ProviderAddress = Address> {
+/** The source or the target of a migration: an address with its provider. The sandbox may not exist. */
+export interface Side<Kind extends ProviderAddress = Address> {
   readonly address: Kind;
   readonly label: string;
   readonly definition: ProviderDefinition;
   readonly provider: Provider;
 }
 
-/** One end of a transfer: a running sandbox whose engine has answered. */
-export interface Site extends Place {
+/** A side whose sandbox runs and whose engine has answered. */
+export interface ConnectedSide extends Side {
   readonly sandbox: Sandbox;
   readonly endpoint: Endpoint;
   readonly hello: Replies["hello"];
   readonly isolated: boolean;
 }
 
-export function locate(text: string, options: ControllerOptions): Promise<Place> {
+export function locate(text: string, options: ControllerOptions): Promise<Side> {
   return locateWith(parseAddress, text, options);
 }
 
-export function locateProvider(text: string, options: ControllerOptions): Promise<Place<ProviderAddress>> {
+export function locateProvider(text: string, options: ControllerOptions): Promise<Side<ProviderAddress>> {
   return locateWith(parseProviderAddress, text, options);
 }
 
@@ -48,7 +48,7 @@ async function locateWith<Kind extends ProviderAddress>(
   parse: (text: string, syntax: ProviderDefinition, cwd: string) => Kind,
   text: string,
   options: ControllerOptions,
-): Promise<Place<Kind>> {
+): Promise<Side<Kind>> {
   const definition = await findProvider(schemeOf(text), options);
   const address = parse(text, definition, options.cwd ?? process.cwd());
   return {
@@ -59,31 +59,31 @@ async function locateWith<Kind extends ProviderAddress>(
   };
 }
 
-export function findSandbox({ provider, address }: Place, operation: Operation): Promise<Sandbox | undefined> {
+export function findSandbox({ provider, address }: Side, operation: Operation): Promise<Sandbox | undefined> {
   return provider.find(address.name, operation);
 }
 
-export async function requireSandbox(place: Place, operation: Operation): Promise<Sandbox> {
-  const sandbox = await findSandbox(place, operation);
+export async function requireSandbox(side: Side, operation: Operation): Promise<Sandbox> {
+  const sandbox = await findSandbox(side, operation);
   if (sandbox) return sandbox;
-  const names = (await place.provider.list(operation).catch(() => [])).map(({ name }) => name);
-  const near = nearest(place.address.name, names).map((name) => formatAddress({ ...place.address, name }));
-  throw new BentoError("NOT_FOUND", `${place.label} does not exist`, {
+  const names = (await side.provider.list(operation).catch(() => [])).map(({ name }) => name);
+  const near = nearest(side.address.name, names).map((name) => formatAddress({ ...side.address, name }));
+  throw new BentoError("NOT_FOUND", `${side.label} does not exist`, {
     hint: near.length > 0 ? `Did you mean ${near.join(" or ")}?` : undefined,
   });
 }
 
-export interface SiteOptions extends Operation {
+export interface ConnectOptions extends Operation {
   role: "source" | "target";
-  transfer: string;
+  transferId: string;
   registry?: string | undefined;
   /** The engine's command, if it has been found already. */
   engineCommand?: readonly string[] | undefined;
 }
 
-/** The caller closes the site's endpoint. */
-export async function openSite(place: Place, sandbox: Sandbox, options: SiteOptions): Promise<Site> {
-  const { label, address, definition } = place;
+/** The caller closes the side's endpoint. */
+export async function connectSide(side: Side, sandbox: Sandbox, options: ConnectOptions): Promise<ConnectedSide> {
+  const { label, address, definition } = side;
   const { isolated } = definition.capabilities;
   const engineCommand = options.engineCommand ?? (await ensureEngine(sandbox, { ...options, label }));
   const { BENTO_PLAINHTTP } = envOf(options);
@@ -95,14 +95,14 @@ export async function openSite(place: Place, sandbox: Sandbox, options: SiteOpti
       dir: "",
       sandbox: isolated ? address.scheme : undefined,
       env: BENTO_PLAINHTTP ? { BENTO_PLAINHTTP } : {},
-      transfer: options.transfer,
+      transferId: options.transferId,
     },
   });
   try {
     const workspace = address.workspace ?? sandbox.info.workspace;
     const hello = await endpoint.call("hello", { role: options.role, workspace }, options);
     endpoint.context.dir = hello.dir;
-    return { ...place, sandbox, endpoint, hello, isolated };
+    return { ...side, sandbox, endpoint, hello, isolated };
   } catch (error) {
     await endpoint.close();
     throw error;

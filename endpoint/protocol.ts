@@ -1,31 +1,31 @@
-// The controller drives the engine at each end through `bento endpoint`: one line of JSON per request and per reply.
+// The controller drives the engine at each side through `bento endpoint`: one line of JSON per request and per reply.
 // A sandbox's replies are not trusted, so each has a schema. Requests come from the controller, and have types only.
 import * as z from "zod/mini";
 import { isWorkspaceId } from "../core/oci/layout.ts";
 import { digestSchema, isTag } from "../core/oci/spec.ts";
 import type { Launch } from "../providers/provider.ts";
 
-export const PROTOCOL_VERSION = 1;
+export const PROTOCOL_VERSION = 2;
 /** Starts every line of ours, which tells it from what a login shell or a hook prints. */
 export const LINE_START = '{"bento":';
-/** A parcel up to this size travels inside the reply and the next request, which saves three remote calls. */
+/** A bundle up to this size travels inside the reply and the next request, which saves three remote calls. */
 export const MAX_INLINE_BYTES = 256 * 1024;
 /** Lists of paths are cut to this length. */
 export const MAX_LISTED = 1000;
 export const LEASE_MS = 60_000;
 
-/** What every request says about its end. */
+/** What every request says about its side. */
 export interface Context {
   /** The workspace. `hello` finds it when the address names none. */
   dir: string;
-  /** The provider's scheme, if this end is a sandbox. */
+  /** The provider's scheme, if this side is a sandbox. */
   sandbox?: string | undefined;
   /** Laid over the engine's environment for this request: approvals and the key. */
   env: Record<string, string>;
   /** The text of a Docker `config.json` for the route's registry. */
   dockerConfig?: string | undefined;
   /** Names the transfer's temporary files, so that a repeated command replaces what an interrupted one left. */
-  transfer: string;
+  transferId: string;
 }
 
 export interface BlobRef {
@@ -33,16 +33,16 @@ export interface BlobRef {
   size: number;
 }
 
-/** How a checkpoint leaves: pushed to a repository, or listed for a relay, without the blobs in `known`. */
-export interface Departure {
+/** Where a checkpoint goes: pushed to a repository, or listed for a relay, without the blobs in `known`. */
+export interface Destination {
   /** The public key for which sealed files are wrapped. */
   recipient: string;
   repository?: string | undefined;
   known: string[];
 }
 
-/** How a checkpoint arrives: pulled from `repository`, or as a parcel, which is `blobs` one after another. */
-export interface Arrival extends Omit<Shipment, "digest" | "bytesSent"> {
+/** Where the target finds a checkpoint: pulled from `repository`, or as a bundle, which is `blobs` one after another. */
+export interface Incoming extends Omit<Outgoing, "digest" | "bytesSent"> {
   repository?: string | undefined;
 }
 
@@ -51,15 +51,15 @@ export interface Requests {
   checkRoute: { repository: string; access: "push" | "pull" };
   freeze: object;
   renew: { token: string };
-  /** Saves, after freezing if asked, and sends the checkpoint off. `hooks` is for a workload that is not frozen. */
-  capture: { workspaceId: string; freeze: boolean; hooks: boolean; departure: Departure };
+  /** Saves, after freezing if asked, and sends the checkpoint. `hooks` is for a workload that is not frozen. */
+  capture: { workspaceId: string; freeze: boolean; hooks: boolean; destination: Destination };
   /** Looks up a checkpoint that exists, locally or in a registry. */
   resolve: { ref: string };
-  /** Sends off a stored checkpoint, or one in `origin`, which is fetched only if it has to go elsewhere. */
-  send: { digest: string; origin?: string | undefined; departure: Departure };
+  /** Sends a stored checkpoint, or one in `origin`, which is fetched only if it has to go elsewhere. */
+  send: { digest: string; origin?: string | undefined; destination: Destination };
   lacks: { blobs: BlobRef[] };
   pack: { blobs: BlobRef[] };
-  receive: { digest: string; arrival: Arrival };
+  receive: { digest: string; incoming: Incoming };
   open: OpenRequest;
   launch: { launch: Launch };
   /** Whether the files still equal a checkpoint. A change is saved. */
@@ -79,7 +79,7 @@ export interface Requests {
 export interface OpenRequest {
   digest: string;
   /** Absent when the checkpoint is there already. */
-  arrival?: Arrival | undefined;
+  incoming?: Incoming | undefined;
   /** An earlier round has opened here, so `open undo` keeps leading to what was there before that. */
   again: boolean;
   /** Verifies, adapts to the new path and runs hooks. */
@@ -103,11 +103,11 @@ const settings = z.optional(z.string().check(z.maxLength(1024 * 1024)));
 const processes = z.array(z.object({ pid: count, command: text, reason: text })).check(z.maxLength(MAX_LISTED));
 const freeze = z.object({ token: text, unfrozen: processes });
 
-const shipment = z.object({
+const outgoing = z.object({
   digest: digestSchema,
   /** What a push uploaded. */
   bytesSent: count,
-  /** The blobs that go by parcel, and their bytes in base64 if they are few. */
+  /** The blobs that go in a bundle, and their bytes in base64 if they are few. */
   blobs,
   inline: z.optional(z.base64().check(z.maxLength(MAX_INLINE_BYTES * 2))),
   /** The blob that holds the sealed files. */
@@ -120,11 +120,11 @@ const shipment = z.object({
 export const replySchemas = {
   hello: z.object({
     dir: absolutePath,
-    /** The same for two ends that are one directory, as with a bind mount. */
+    /** The same for two sides that are one directory, as with a bind mount. */
     identity: z.optional(text),
     isEmpty: z.boolean(),
-    /** Where this end keeps the transfer's parcel. */
-    parcelFile: absolutePath,
+    /** Where this side keeps the transfer's bundle. */
+    bundleFile: absolutePath,
     workspaceId,
     /** The text of bento.yaml. */
     settings,
@@ -143,7 +143,7 @@ export const replySchemas = {
   checkRoute: nothing,
   freeze,
   renew: nothing,
-  capture: z.object({ shipment, tag, freeze: z.optional(freeze), unreadable: texts, ignored: texts }),
+  capture: z.object({ outgoing, tag, freeze: z.optional(freeze), unreadable: texts, ignored: texts }),
   resolve: z.object({
     digest: digestSchema,
     tag: z.optional(tag),
@@ -151,7 +151,7 @@ export const replySchemas = {
     settings,
     repository: z.optional(text),
   }),
-  send: shipment,
+  send: outgoing,
   lacks: z.object({ blobs }),
   pack: nothing,
   receive: nothing,
@@ -175,7 +175,7 @@ export const replySchemas = {
 
 export type Method = keyof Requests;
 export type Replies = { [Name in Method]: z.infer<(typeof replySchemas)[Name]> };
-export type Shipment = Replies["send"];
+export type Outgoing = Replies["send"];
 
 export interface Request<Name extends Method = Method> {
   bento: number;

@@ -10,7 +10,7 @@ import { finish, freeze, release, renew } from "./handlers/processes.ts";
 import { remove } from "./handlers/remove.ts";
 import { run } from "./handlers/run.ts";
 import { capture, compare, resolve, send } from "./handlers/source.ts";
-import { arrive, launch, openCheckpoint, revert } from "./handlers/target.ts";
+import { launch, openCheckpoint, receive, revert } from "./handlers/target.ts";
 import {
   type Context,
   type Message,
@@ -20,7 +20,7 @@ import {
   type Request,
   type Requests,
 } from "./protocol.ts";
-import { type End, endOf } from "./side.ts";
+import { type OwnSide, ownSideOf } from "./side.ts";
 
 const PROGRESS_INTERVAL_MS = 100;
 /** A route that cannot work should be reported in seconds. */
@@ -30,10 +30,10 @@ const IMPATIENT = { BENTO_REGISTRY_RETRIES: "2", BENTO_REGISTRY_TIMEOUT: "10" };
 type Outcome<Name extends Method> =
   Replies[Name] extends Record<string, never> ? Promise<void> : Promise<Replies[Name]>;
 
-const handlers: { [Name in Method]: (end: End, params: Requests[Name]) => Outcome<Name> } = {
+const handlers: { [Name in Method]: (side: OwnSide, params: Requests[Name]) => Outcome<Name> } = {
   hello,
-  checkRoute: (end, { repository, access }) =>
-    checkRemote(repository, { ...end, env: { ...IMPATIENT, ...end.env }, access }),
+  checkRoute: (side, { repository, access }) =>
+    checkRemote(repository, { ...side, env: { ...IMPATIENT, ...side.env }, access }),
   freeze,
   renew,
   capture,
@@ -41,7 +41,7 @@ const handlers: { [Name in Method]: (end: End, params: Requests[Name]) => Outcom
   send,
   lacks,
   pack,
-  receive: arrive,
+  receive,
   open: openCheckpoint,
   launch,
   compare,
@@ -55,12 +55,12 @@ const handlers: { [Name in Method]: (end: End, params: Requests[Name]) => Outcom
 export interface ServeOptions {
   input: Readable;
   output: Writable;
-  /** The end of the input means that the controller has gone: work stops, and what is frozen thaws. */
-  session: boolean;
+  /** One process answers many requests. The end of its input means that the controller has gone: work stops, and what is frozen thaws. */
+  persistent: boolean;
   signal: AbortSignal | undefined;
 }
 
-export async function serve({ input, output, session, signal }: ServeOptions): Promise<void> {
+export async function serve({ input, output, persistent, signal }: ServeOptions): Promise<void> {
   const gone = new AbortController();
   const stop = AbortSignal.any([gone.signal, ...(signal ? [signal] : [])]);
   output.on("error", () => gone.abort());
@@ -71,9 +71,9 @@ export async function serve({ input, output, session, signal }: ServeOptions): P
     if (["freeze", "capture", "send", "pack", "lacks", "open"].includes(request.method)) changed = request.context;
     running.push(answer(request, output, stop));
   }
-  if (session) gone.abort();
+  if (persistent) gone.abort();
   await Promise.all(running);
-  if (session && changed) await finish(await endOf(changed, {}));
+  if (persistent && changed) await finish(await ownSideOf(changed, {}));
 }
 
 async function answer<Name extends Method>(
@@ -100,8 +100,8 @@ async function answer<Name extends Method>(
     if (request.bento !== PROTOCOL_VERSION || !Object.hasOwn(handlers, request.method)) {
       throw new BentoError("USAGE", "This engine and the controller are different versions of bento");
     }
-    const end = await endOf(request.context, { signal, onProgress, onNote: (note) => say({ note }) });
-    say({ result: (await handlers[request.method](end, request.params)) ?? {} });
+    const side = await ownSideOf(request.context, { signal, onProgress, onNote: (note) => say({ note }) });
+    say({ result: (await handlers[request.method](side, request.params)) ?? {} });
   } catch (error) {
     const { code, message, hint } = toBentoError(error);
     say({ error: { code, message, hint } });

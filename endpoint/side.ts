@@ -6,27 +6,27 @@ import { becomeUser, environmentOf, findAccount } from "../sidecar/user.ts";
 import { OWN_PROCESS_VARIABLE } from "../sidecar/workload/ownership.ts";
 import type { Context } from "./protocol.ts";
 
-/** This end of a transfer, for one request. It can be passed wherever an operation is wanted. */
-export interface End extends Operation, Omit<Context, "env"> {
+/** This side of a transfer, for one request. It can be passed wherever an operation is wanted. */
+export interface OwnSide extends Operation, Omit<Context, "env"> {
   env: Env;
   /** The workspace's sidecar, unless it has retired. */
   sidecar: SidecarClient | undefined;
 }
 
-export async function endOf(context: Context, operation: Operation): Promise<End> {
+export async function ownSideOf(context: Context, operation: Operation): Promise<OwnSide> {
   // Hooks and workloads must not inherit the mark of bento's own processes.
   const { [OWN_PROCESS_VARIABLE]: _, ...inherited } = process.env;
   return at(context.dir, { ...context, ...operation, env: { ...inherited, ...context.env }, sidecar: undefined });
 }
 
-/** The end for the workspace in `dir`. Where a sidecar runs, its store is the workspace's. */
-export async function at(dir: string, end: End): Promise<End> {
-  const sidecar = dir ? await connectSidecar(dir, end.env) : undefined;
-  const status = await sidecar?.status(end).catch(() => undefined);
-  const env = dir && end.sandbox ? takeUser(status?.user ?? end.env.BENTO_USER, dir, end.env) : end.env;
-  if (!status) return { ...end, dir, env };
+/** The side for the workspace in `dir`. Where a sidecar runs, its store is the workspace's. */
+export async function at(dir: string, side: OwnSide): Promise<OwnSide> {
+  const sidecar = dir ? await connectSidecar(dir, side.env) : undefined;
+  const status = await sidecar?.status(side).catch(() => undefined);
+  const env = dir && side.sandbox ? takeUser(status?.user ?? side.env.BENTO_USER, dir, side.env) : side.env;
+  if (!status) return { ...side, dir, env };
   const isActive = status.state === "watching" || status.state === "frozen";
-  return { ...end, dir, env: { ...env, BENTO_STORE: status.store }, sidecar: isActive ? sidecar : undefined };
+  return { ...side, dir, env: { ...env, BENTO_STORE: status.store }, sidecar: isActive ? sidecar : undefined };
 }
 
 /**
@@ -43,6 +43,6 @@ function takeUser(user: string | undefined, dir: string, env: Env): Env {
   return own;
 }
 
-export function workspaceOf({ dir, env }: End): Workspace {
+export function workspaceOf({ dir, env }: OwnSide): Workspace {
   return loadWorkspace(dir, { env, mayBeMissing: true });
 }

@@ -5,7 +5,7 @@ import { exitCodes } from "../../core/errors.ts";
 import { examples, invocation, wholeNumber } from "../command.ts";
 import { addTargetOptions, addTrustOptions, type TargetFlags, targetOptionsOf } from "../options/target.ts";
 import { formatBytes } from "../output/format.ts";
-import { describeArrival, describeFailure, exitWithFirstFailure } from "../output/migration-report.ts";
+import { describeFailure, describeTarget, exitWithFirstFailure } from "../output/migration-report.ts";
 import { type Line, printLines, styled, table } from "../output/styled.ts";
 
 interface Flags extends TargetFlags {
@@ -55,7 +55,7 @@ function describe(sandboxes: DrainedSandbox[]): Line[] {
     error
       ? describeFailure(source, error)
       : result
-        ? describeArrival(result).map((line) => [`${source}: `, ...line])
+        ? describeTarget(result).map((line) => [`${source}: `, ...line])
         : [],
   );
   const rows = sandboxes.map(({ source, target, status, result }) => [

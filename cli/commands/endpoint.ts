@@ -11,6 +11,6 @@ export function define(command: Command): void {
       const { serve } = await import("../../endpoint/server.ts");
       // The command line exits when its reader leaves, and the server has cleaning up to do first.
       const output = process.stdout.removeAllListeners("error");
-      await serve({ input: process.stdin, output, session, signal: invocation(command).operation.signal });
+      await serve({ input: process.stdin, output, persistent: session, signal: invocation(command).operation.signal });
     });
 }

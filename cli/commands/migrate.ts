@@ -12,7 +12,7 @@ import {
   targetOptionsOf,
 } from "../options/target.ts";
 import { formatBytes, shortDigest } from "../output/format.ts";
-import { describeArrival } from "../output/migration-report.ts";
+import { describeTarget } from "../output/migration-report.ts";
 import { note } from "../output/notes.ts";
 import { fields, type Line, printLines } from "../output/styled.ts";
 
@@ -38,7 +38,7 @@ export function define(command: Command): void {
   addTrustOptions(addTargetOptions(command))
     .option("--keep-running", "let the source's workload go on, which makes the migration a fork")
     .option("--remove-source", "delete the source once all of it has arrived")
-    .option("--dry-run", "check both ends and the route, and change nothing")
+    .option("--dry-run", "check both sides and the route, and change nothing")
     .action(async (_source: string, _target: string, _workload: string[], flags: Flags) => {
       const run = invocation(command);
       const { own, workload } = splitAtDashes(command.args);
@@ -49,8 +49,8 @@ export function define(command: Command): void {
         });
       }
       const { keepRunning, removeSource } = flags;
-      const ends = { source, target, cwd: run.dir, command: workload };
-      const options = { ...run.operation, ...targetOptionsOf(flags), ...ends, keepRunning, removeSource };
+      const sides = { source, target, cwd: run.dir, command: workload };
+      const options = { ...run.operation, ...targetOptionsOf(flags), ...sides, keepRunning, removeSource };
       if (flags.dryRun) {
         const plan = await planMigration(options);
         return printLines(run, { dryRun: true, ...plan }, () => describePlan(plan));
@@ -99,6 +99,6 @@ function describeResult(result: MigrateResult): Line[] {
       ["Command", result.command?.map(shellWord).join(" ")],
       ["Source", SOURCE_STATES[result.sourceState]],
     ]),
-    ...describeArrival(result),
+    ...describeTarget(result),
   ];
 }

@@ -4,7 +4,7 @@ import { shellWord } from "../../core/shell-words.ts";
 import { LOCAL_SCHEME, schemeOf } from "../../providers/address.ts";
 import { type Line, styled } from "./styled.ts";
 
-export interface Arrival {
+export interface TargetReport {
   target: string;
   backups?: string[] | undefined;
   withheld?: string[] | undefined;
@@ -13,7 +13,7 @@ export interface Arrival {
 }
 
 /** What the user has to know about a workspace that has arrived somewhere. */
-export function describeArrival({ target, backups = [], withheld = [], advice = [], resume }: Arrival): Line[] {
+export function describeTarget({ target, backups = [], withheld = [], advice = [], resume }: TargetReport): Line[] {
   const where = `${schemeOf(target) === LOCAL_SCHEME ? "--dir" : "--sandbox"} ${shellWord(target)}`;
   const reopen = (ref: string): string => `bento open ${ref} ${where}`;
   return [

@@ -41,7 +41,7 @@ type Exchange = (request: Request, onMessage: (message: Message) => void, operat
 
 export function connectEndpoint(options: EndpointOptions): Endpoint {
   const { sandbox, engineCommand, label, context } = options;
-  let session: Promise<Session> | undefined;
+  let engine: Promise<EngineProcess> | undefined;
   let lastId = 0;
 
   const exchange: Exchange = async (request, onMessage, operation) => {
@@ -54,10 +54,10 @@ export function connectEndpoint(options: EndpointOptions): Endpoint {
       return describeExit(result.exitCode, result.stderr);
     }
     // The process outlives this call, so the call's signal is not its signal.
-    session ??= sandbox
+    engine ??= sandbox
       .spawn([...engineCommand, "endpoint", "--session"], { env: operation.env })
-      .then((child) => openSession(child, label));
-    return (await session).exchange(request, onMessage, operation);
+      .then((child) => attachTo(child, label));
+    return (await engine).exchange(request, onMessage, operation);
   };
 
   return {
@@ -83,19 +83,19 @@ export function connectEndpoint(options: EndpointOptions): Endpoint {
         .finally(() => signal?.removeEventListener("abort", abort));
     },
     async close() {
-      const closing = session;
-      session = undefined;
+      const closing = engine;
+      engine = undefined;
       await (await closing?.catch(() => undefined))?.close();
     },
   };
 }
 
-interface Session {
+interface EngineProcess {
   exchange: Exchange;
   close(): Promise<void>;
 }
 
-function openSession(child: SandboxProcess, label: string): Session {
+function attachTo(child: SandboxProcess, label: string): EngineProcess {
   const listeners = new Map<number, (message: Message) => void>();
   let stderr = "";
   child.stdin.on("error", () => {});

@@ -58,16 +58,16 @@ export function drain(options: DrainOptions): Promise<DrainedSandbox[]> {
       to.provider.check(options),
     ]);
     return mapFleet(sandboxes, options.concurrency, async ({ address: source, name }): Promise<DrainedSandbox> => {
-      const ends = { source, target: formatAddress({ ...to.address, name }) };
-      if (options.dryRun) return { ...ends, status: "selected" };
+      const sides = { source, target: formatAddress({ ...to.address, name }) };
+      if (options.dryRun) return { ...sides, status: "selected" };
       try {
         options.signal?.throwIfAborted();
-        const result = await migrateGuarded({ ...options, ...operationFor(source, options), ...ends }, guards);
-        return { ...ends, status: "moved", result };
+        const result = await migrateGuarded({ ...options, ...operationFor(source, options), ...sides }, guards);
+        return { ...sides, status: "moved", result };
       } catch (error) {
         return error === ALREADY_MOVED
-          ? { ...ends, status: "skipped" }
-          : { ...ends, status: "failed", error: failureOf(error) };
+          ? { ...sides, status: "skipped" }
+          : { ...sides, status: "failed", error: failureOf(error) };
       }
     });
   });

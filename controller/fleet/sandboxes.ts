@@ -11,7 +11,7 @@ import {
   type Sandbox,
   type SandboxInfo,
 } from "../../providers/provider.ts";
-import { type ControllerOptions, locate, locateProvider, openSite, type Place, requireSandbox } from "../side.ts";
+import { type ControllerOptions, connectSide, locate, locateProvider, requireSandbox, type Side } from "../side.ts";
 import { parseSelector } from "./selector.ts";
 
 export interface ListOptions extends ControllerOptions {
@@ -47,9 +47,9 @@ export interface SandboxOptions extends ControllerOptions {
 /** Deletes a sandbox with its files. One that bento did not create needs `force`. */
 export function removeSandbox(options: SandboxOptions & { force?: boolean | undefined }): Promise<void> {
   return withBentoErrors(async () => {
-    const { place, sandbox } = await isolatedSandbox(options);
+    const { side, sandbox } = await isolatedSandbox(options);
     if (sandbox.info.labels[MANAGED_LABEL] !== "true" && !options.force) {
-      throw new BentoError("CONFLICT", `bento did not create ${place.label}`, {
+      throw new BentoError("CONFLICT", `bento did not create ${side.label}`, {
         hint: "Pass --force to delete it anyway.",
       });
     }
@@ -74,14 +74,14 @@ exec "$@"`;
 /** Runs a command in a sandbox's workspace, and gives its exit code. */
 export function execInSandbox(options: ExecInSandboxOptions): Promise<number> {
   return withBentoErrors(async () => {
-    const { place, sandbox } = await runningSandbox(options);
-    const workspace = place.address.workspace ?? sandbox.info.workspace ?? "";
+    const { side, sandbox } = await runningSandbox(options);
+    const workspace = side.address.workspace ?? sandbox.info.workspace ?? "";
     const command = ["/bin/sh", "-c", IN_WORKSPACE, "sh", workspace, ...options.command];
     const input = options.stdin ?? Readable.from([]);
     if (!sandbox.spawn) {
       const stdin = await text(input);
       if (Buffer.byteLength(stdin) > MAX_STDIN_BYTES) {
-        throw new BentoError("LIMIT", `${place.label} takes at most ${MAX_STDIN_BYTES} bytes of input`);
+        throw new BentoError("LIMIT", `${side.label} takes at most ${MAX_STDIN_BYTES} bytes of input`);
       }
       const result = await sandbox.exec(command, { ...operationOf(options), stdin });
       options.stdout.write(result.stdout);
@@ -104,27 +104,27 @@ export function execInSandbox(options: ExecInSandboxOptions): Promise<number> {
 /** Runs a bento command on a sandbox's workspace, with an engine that is installed if it is missing. */
 export function runEngineInSandbox(options: SandboxOptions & { args: readonly string[] }): Promise<ExecResult> {
   return withBentoErrors(async () => {
-    const { place, sandbox } = await runningSandbox(options);
+    const { side, sandbox } = await runningSandbox(options);
     const operation = operationOf(options);
-    const { endpoint } = await openSite(place, sandbox, { ...operation, role: "source", transfer: "none" });
+    const { endpoint } = await connectSide(side, sandbox, { ...operation, role: "source", transferId: "none" });
     return endpoint.call("run", { args: options.args }, operation).finally(() => endpoint.close());
   });
 }
 
-async function isolatedSandbox(options: SandboxOptions): Promise<{ place: Place; sandbox: Sandbox }> {
-  const place = await locate(options.address, options);
-  if (!place.definition.capabilities.isolated) {
+async function isolatedSandbox(options: SandboxOptions): Promise<{ side: Side; sandbox: Sandbox }> {
+  const side = await locate(options.address, options);
+  if (!side.definition.capabilities.isolated) {
     throw new BentoError("USAGE", `${options.address} is a directory, not a sandbox`, {
       hint: "A sandbox's address looks like docker://NAME.",
     });
   }
-  return { place, sandbox: await requireSandbox(place, options) };
+  return { side, sandbox: await requireSandbox(side, options) };
 }
 
-async function runningSandbox(options: SandboxOptions): Promise<{ place: Place; sandbox: Sandbox }> {
+async function runningSandbox(options: SandboxOptions): Promise<{ side: Side; sandbox: Sandbox }> {
   const found = await isolatedSandbox(options);
   if (found.sandbox.info.state === "running") return found;
-  throw new BentoError("CONFLICT", `${found.place.label} is stopped`, {
+  throw new BentoError("CONFLICT", `${found.side.label} is stopped`, {
     hint: "Start it, or get its files with `bento migrate`.",
   });
 }

@@ -11,9 +11,9 @@ import {
   type TargetOptions,
   withheldBy,
 } from "../migration/target.ts";
-import { findSandbox, locate, openSite, type Place, requireSandbox, type Site } from "../side.ts";
+import { type ConnectedSide, connectSide, findSandbox, locate, requireSandbox, type Side } from "../side.ts";
 import { chooseRoute, explicitRepository, isRegistry, type Route, type RouteOptions } from "../transfer/route.ts";
-import { createCourier } from "../transfer/transfer.ts";
+import { createTransfer } from "../transfer/transfer.ts";
 import { type Failure, failureOf, mapFleet, operationFor } from "./fleet.ts";
 
 export interface StartFromOptions extends RouteOptions, TargetOptions {
@@ -48,23 +48,24 @@ export interface StartFromResult {
 export function startFrom(options: StartFromOptions): Promise<StartFromResult> {
   return withBentoErrors(async () => {
     explicitRepository(options);
-    const places = await Promise.all(options.targets.map((target) => locate(target, options)));
-    for (const place of places) {
-      checkTargetOptions(place, options);
-      if (places.find(({ label }) => label === place.label) !== place) {
-        throw new BentoError("USAGE", `${place.label} is named twice`);
+    const sides = await Promise.all(options.targets.map((target) => locate(target, options)));
+    for (const side of sides) {
+      checkTargetOptions(side, options);
+      if (sides.find(({ label }) => label === side.label) !== side) {
+        throw new BentoError("USAGE", `${side.label} is named twice`);
       }
     }
     const checkpoint = await withOwnEngine(options, "resolve", ({ endpoint }) =>
       endpoint.call("resolve", { ref: options.ref }, options),
     );
-    const sandboxes = await mapFleet(places, options.concurrency, async (place): Promise<StartedSandbox> => {
-      const operation = places.length > 1 ? operationFor(place.label, options) : operationOf(options);
-      const start = (source: Site): Promise<StartedSandbox> => startOne(source, checkpoint, place, options, operation);
+    const sandboxes = await mapFleet(sides, options.concurrency, async (side): Promise<StartedSandbox> => {
+      const operation = sides.length > 1 ? operationFor(side.label, options) : operationOf(options);
+      const start = (source: ConnectedSide): Promise<StartedSandbox> =>
+        startOne(source, checkpoint, side, options, operation);
       try {
-        return await withSandboxLocks([place], operation, () => withOwnEngine(options, keyOf(place.label), start));
+        return await withSandboxLocks([side], operation, () => withOwnEngine(options, keyOf(side.label), start));
       } catch (error) {
-        return { target: place.label, status: "failed", error: failureOf(error) };
+        return { target: side.label, status: "failed", error: failureOf(error) };
       }
     });
     return { workspaceId: checkpoint.workspaceId, digest: checkpoint.digest, tag: checkpoint.tag, sandboxes };
@@ -74,26 +75,26 @@ export function startFrom(options: StartFromOptions): Promise<StartFromResult> {
 /** This machine's store is the source. */
 async function withOwnEngine<T>(
   options: StartFromOptions,
-  transfer: string,
-  work: (site: Site) => Promise<T>,
+  transferId: string,
+  work: (side: ConnectedSide) => Promise<T>,
 ): Promise<T> {
-  const place = await locate(options.dir, options);
-  const site = await openSite(place, await requireSandbox(place, options), {
+  const side = await locate(options.dir, options);
+  const source = await connectSide(side, await requireSandbox(side, options), {
     ...operationOf(options),
     role: "source",
-    transfer,
+    transferId,
   });
   try {
-    return await work(site);
+    return await work(source);
   } finally {
-    await site.endpoint.close();
+    await source.endpoint.close();
   }
 }
 
 async function startOne(
-  source: Site,
+  source: ConnectedSide,
   checkpoint: Replies["resolve"],
-  place: Place,
+  side: Side,
   options: StartFromOptions,
   operation: Operation,
 ): Promise<StartedSandbox> {
@@ -101,9 +102,9 @@ async function startOne(
   const workspace = trustWorkspace(checkpoint, { isOwn: false, trust: options.trust }, envOf(options));
   const origin = isRegistry(checkpoint.repository) && !options.relay ? checkpoint.repository : undefined;
   // A sidecar must not push into a template's repository, so only a remote that was approved becomes its own.
-  const facts = { ends: [place], workspace, claimed: { settings: checkpoint.settings }, origin };
+  const facts = { sides: [side], workspace, claimed: { settings: checkpoint.settings }, origin };
   const route: Route = await chooseRoute(facts, { ...options, ...operation });
-  const { isolated } = place.definition.capabilities;
+  const { isolated } = side.definition.capabilities;
   const { command, shareLogin, allowExternal } = options;
   const handOver = await prepareHandOver({
     ...operation,
@@ -115,22 +116,26 @@ async function startOne(
     allowExternal,
     dir: source.hello.dir,
   });
-  const existing = await findSandbox(place, operation);
+  const existing = await findSandbox(side, operation);
   const backups: string[] = [];
 
   return withCleanup(operation, async (cleanup): Promise<StartedSandbox> => {
-    const { transfer } = source.endpoint.context;
+    const { transferId } = source.endpoint.context;
     const onBackup = (reference: string): void => void backups.push(reference);
     const fresh = { disposable: false, resumed: false, migrationId: newMigrationId() };
-    const plan = { ...options, ...fresh, place, existing, transfer, route, handOver, onBackup };
+    const plan = { ...options, ...fresh, side, existing, transferId, route, handOver, onBackup };
     const target = await prepareTarget(plan, cleanup, operation);
-    const courier = createCourier(source, handOver.recipient, route.repository);
-    const request = { digest, origin: checkpoint.repository, departure: courier.departure() };
-    const arrival = await courier.carry(await source.endpoint.call("send", request, operation), target.site, operation);
-    const opened = await target.takeOver(digest, arrival, operation);
-    await confirmTakeOver(target.site.sandbox, digest, handOver, operation);
+    const transfer = createTransfer(source, handOver.recipient, route.repository);
+    const request = { digest, origin: checkpoint.repository, destination: transfer.destination() };
+    const incoming = await transfer.deliver(
+      await source.endpoint.call("send", request, operation),
+      target.side,
+      operation,
+    );
+    const opened = await target.takeOver(digest, incoming, operation);
+    await confirmTakeOver(target.side.sandbox, digest, handOver, operation);
     const { advice, resume } = opened;
     const withheld = [...withheldBy(opened), ...handOver.withheld];
-    return { target: place.label, status: "started", created: target.created, backups, withheld, advice, resume };
+    return { target: side.label, status: "started", created: target.created, backups, withheld, advice, resume };
   });
 }

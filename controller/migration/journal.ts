@@ -9,7 +9,7 @@ import { withLock } from "../../core/fs/lock.ts";
 import { digestOf, digestSchema, hexOf, parseJson } from "../../core/oci/spec.ts";
 import { type Env, envOf, type Operation } from "../../core/operation.ts";
 import { formatAddress } from "../../providers/address.ts";
-import type { Place } from "../side.ts";
+import type { Side } from "../side.ts";
 
 const entrySchema = z.object({
   version: z.literal(1),
@@ -77,10 +77,10 @@ export function openJournal(source: string, target: string, env: Env): Journal {
 }
 
 /** Runs `work` as this machine's only transfer that involves these sandboxes. */
-export async function withSandboxLocks<T>(places: Place[], operation: Operation, work: () => Promise<T>): Promise<T> {
-  const [place, ...others] = places;
-  if (!place) return work();
-  const name = formatAddress({ ...place.address, workspace: undefined });
+export async function withSandboxLocks<T>(sides: Side[], operation: Operation, work: () => Promise<T>): Promise<T> {
+  const [side, ...others] = sides;
+  if (!side) return work();
+  const name = formatAddress({ ...side.address, workspace: undefined });
   let acquired = false;
   const lockDir = join(migrationsDir(envOf(operation)), "locks", keyOf(name));
   try {

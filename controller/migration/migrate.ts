@@ -2,15 +2,15 @@ import { BentoError, messageOf, withBentoErrors } from "../../core/errors.ts";
 import { envOf, operationOf } from "../../core/operation.ts";
 import type { Sandbox } from "../../providers/provider.ts";
 import { type Cleanup, withCleanup } from "../cleanup.ts";
-import { findSandbox, openSite, type Place, requireSandbox } from "../side.ts";
+import { connectSide, findSandbox, requireSandbox, type Side } from "../side.ts";
 import { chooseRoute, explicitRepository, isRegistry, joinRoute, type Route } from "../transfer/route.ts";
-import { createCourier } from "../transfer/transfer.ts";
-import { freezeSite, holdFreeze } from "./freeze.ts";
+import { createTransfer } from "../transfer/transfer.ts";
+import { freezeSide, holdFreeze } from "./freeze.ts";
 import { prepareHandOver, trustWorkspace } from "./hand-over.ts";
 import { type Journal, openJournal, withSandboxLocks } from "./journal.ts";
 import { mirrorCheckpoint } from "./mirror.ts";
 import { type Guards, move, type Run, type TakenOver } from "./move.ts";
-import { checkDistinct, inherit, locateEnds, type MigrateOptions } from "./plan.ts";
+import { checkDistinct, inherit, locateSides, type MigrateOptions } from "./plan.ts";
 import { prepareSource } from "./source.ts";
 import { MIGRATION_LABEL } from "./target.ts";
 
@@ -46,7 +46,7 @@ export interface MigrateResult {
 }
 
 /**
- * Moves a workspace and its workload. A failure before the target runs leaves both ends as they were, and running
+ * Moves a workspace and its workload. A failure before the target runs leaves both sides as they were, and running
  * the same migration again continues one that was interrupted.
  */
 export function migrate(options: MigrateOptions): Promise<MigrateResult> {
@@ -66,7 +66,7 @@ export function migrateGuarded(given: MigrateOptions, guards: Guards): Promise<M
   };
   const options = { ...given, onNote };
   return withBentoErrors(async () => {
-    const { from, to } = await locateEnds(options);
+    const { from, to } = await locateSides(options);
     const operation = operationOf(options);
     return withSandboxLocks([from, to], operation, () => {
       const journal = openJournal(from.label, to.label, envOf(options));
@@ -83,7 +83,7 @@ export function migrateGuarded(given: MigrateOptions, guards: Guards): Promise<M
 
 /** Checks the source and the route. Gives nothing when an interrupted run had only its journal left to delete. */
 async function begin(
-  start: Pick<Run, "to" | "journal" | "cleanup" | "options" | "guards"> & { from: Place },
+  start: Pick<Run, "to" | "journal" | "cleanup" | "options" | "guards"> & { from: Side },
 ): Promise<Run | undefined> {
   const { from, to, journal, cleanup, options, guards } = start;
   const operation = operationOf(options);
@@ -95,24 +95,24 @@ async function begin(
 
   const via = explicitRepository(options);
   const registry = isRegistry(via) ? via : undefined;
-  const source = await prepareSource(from, original, cleanup, { ...operation, transfer: journal.key, registry });
-  const { site } = source;
-  if (!journal.resumed) guards.checkSource(site, existing);
-  const workspace = trustWorkspace(site.hello, { isOwn: !site.isolated, trust: options.trust }, envOf(options));
-  const route = await chooseRoute({ ends: [from, to], workspace, claimed: site.hello }, options);
-  const onRoute = await joinRoute(site, route, "push", operation);
+  const source = await prepareSource(from, original, cleanup, { ...operation, transferId: journal.key, registry });
+  const { side } = source;
+  if (!journal.resumed) guards.checkSource(side, existing);
+  const workspace = trustWorkspace(side.hello, { isOwn: !side.isolated, trust: options.trust }, envOf(options));
+  const route = await chooseRoute({ sides: [from, to], workspace, claimed: side.hello }, options);
+  const onRoute = await joinRoute(side, route, "push", operation);
   const handOver = await prepareHandOver({
     ...operation,
     workspace,
     route,
     isolated: to.definition.capabilities.isolated,
-    command: inherit(from, original, site.hello, to, options).command,
+    command: inherit(from, original, side.hello, to, options).command,
     shareLogin: options.shareLogin,
     allowExternal: options.allowExternal,
-    dir: site.isolated ? (options.cwd ?? process.cwd()) : site.hello.dir,
+    dir: side.isolated ? (options.cwd ?? process.cwd()) : side.hello.dir,
   });
-  const courier = createCourier(site, handOver.recipient, route.repository);
-  return { ...start, operation, source, existing, route, onRoute, handOver, courier };
+  const transfer = createTransfer(side, handOver.recipient, route.repository);
+  return { ...start, operation, source, existing, route, onRoute, handOver, transfer };
 }
 
 function hasStarted({ entry }: Journal): boolean {
@@ -122,52 +122,52 @@ function hasStarted({ entry }: Journal): boolean {
 /** Picks up where the target was already running, unless the source has moved on and so has to be copied again. */
 async function rejoin(run: Run): Promise<TakenOver | undefined> {
   const { journal, existing, options, cleanup, operation } = run;
-  const { site } = run.source;
+  const { side } = run.source;
   const { checkpoint } = journal.entry;
   if (!hasStarted(journal) || !checkpoint || !existing) return undefined;
   const created = existing.info.labels[MIGRATION_LABEL] === journal.entry.id;
   if (!created && !(await holdsWorkspace(run, existing, checkpoint.workspaceId))) return undefined;
   const done = { created, freeze: undefined, stopRenewing() {}, pauseMs: 0 };
   if (options.keepRunning) return done;
-  const freeze = site.isolated ? await freezeSite(site, operation) : undefined;
-  const stopRenewing = freeze ? holdFreeze(site, freeze, cleanup, operation) : done.stopRenewing;
-  if ((await site.endpoint.call("compare", { digest: checkpoint.digest }, operation)).equal) {
+  const freeze = side.isolated ? await freezeSide(side, operation) : undefined;
+  const stopRenewing = freeze ? holdFreeze(side, freeze, cleanup, operation) : done.stopRenewing;
+  if ((await side.endpoint.call("compare", { digest: checkpoint.digest }, operation)).equal) {
     return { ...done, freeze, stopRenewing };
   }
   stopRenewing();
-  await site.endpoint.call("finish", {}, operation);
-  operation.onNote?.(`${site.label} has changed since the target started, so it is copied again`);
+  await side.endpoint.call("finish", {}, operation);
+  operation.onNote?.(`${side.label} has changed since the target started, so it is copied again`);
   return undefined;
 }
 
 /** Something else may have taken the target's name since, and then the source is all there is. */
 async function holdsWorkspace({ to, journal, operation }: Run, target: Sandbox, workspaceId: string): Promise<boolean> {
   if (target.info.state !== "running") return false;
-  const { endpoint, hello } = await openSite(to, target, { ...operation, role: "target", transfer: journal.key });
+  const { endpoint, hello } = await connectSide(to, target, { ...operation, role: "target", transferId: journal.key });
   await endpoint.close();
   return hello.settings !== undefined && hello.workspaceId === workspaceId;
 }
 
 /** Lets go of the source. Nothing is rolled back from here on, because the target is doing new work. */
 async function complete(run: Run, takenOver: TakenOver): Promise<MigrateResult> {
-  const { options, cleanup, journal, source, route, handOver, courier } = run;
-  const { site } = source;
+  const { options, cleanup, journal, source, route, handOver, transfer } = run;
+  const { side } = source;
   const { freeze, opened } = takenOver;
   const digest = journal.entry.checkpoint?.digest ?? "";
-  // An interrupt now would leave both ends running.
+  // An interrupt now would leave both sides running.
   const operation = { ...run.operation, signal: undefined };
   const withhold = (item: string): void => journal.record({ withheld: [...journal.entry.withheld, item] });
   cleanup.commit();
   let sourceState: MigrateResult["sourceState"] = "kept";
   try {
     if (route.mirror) {
-      await mirrorCheckpoint(site, digest, route.mirror, handOver, operation).catch((error) => {
+      await mirrorCheckpoint(side, digest, route.mirror, handOver, operation).catch((error) => {
         withhold(`the copy in ${route.mirror} (${messageOf(error)})`);
       });
     }
-    const mustCompare = !options.keepRunning && (options.removeSource || !site.isolated);
-    if (mustCompare && !(await site.endpoint.call("compare", { digest }, operation)).equal) {
-      withhold(`changes made in ${site.label} after its last checkpoint`);
+    const mustCompare = !options.keepRunning && (options.removeSource || !side.isolated);
+    if (mustCompare && !(await side.endpoint.call("compare", { digest }, operation)).equal) {
+      withhold(`changes made in ${side.label} after its last checkpoint`);
     }
     takenOver.stopRenewing();
     if (freeze && !options.keepRunning) {
@@ -189,7 +189,7 @@ async function complete(run: Run, takenOver: TakenOver): Promise<MigrateResult> 
     created: takenOver.created,
     command: handOver.launch.command,
     pauseMs: takenOver.pauseMs,
-    bytesSent: courier.bytesSent,
+    bytesSent: transfer.bytesSent,
     unreadable: takenOver.unreadable ?? [],
     advice: opened?.advice ?? [],
     resume: opened?.resume,

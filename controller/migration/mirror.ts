@@ -1,36 +1,40 @@
 import { mkdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { envOf, type Operation } from "../../core/operation.ts";
-import { locate, openSite, requireSandbox, type Site } from "../side.ts";
-import { createCourier } from "../transfer/transfer.ts";
+import { type ConnectedSide, connectSide, locate, requireSandbox } from "../side.ts";
+import { createTransfer } from "../transfer/transfer.ts";
 import type { HandOver } from "./hand-over.ts";
 import { migrationsDir } from "./journal.ts";
 
-/** Puts a site's checkpoint into an OCI layout on this machine, by way of a temporary store. */
+/** Puts a side's checkpoint into an OCI layout on this machine, by way of a temporary store. */
 export async function mirrorCheckpoint(
-  source: Site,
+  source: ConnectedSide,
   digest: string,
   layout: string,
   handOver: HandOver,
   operation: Operation,
 ): Promise<void> {
-  const { transfer } = source.endpoint.context;
-  const dir = join(migrationsDir(envOf(operation)), `${transfer}.mirror`);
-  const local = { ...operation, env: { ...envOf(operation), BENTO_STORE: join(dir, "store") } };
+  const { transferId } = source.endpoint.context;
+  const dir = join(migrationsDir(envOf(operation)), `${transferId}.mirror`);
+  const inTempStore = { ...operation, env: { ...envOf(operation), BENTO_STORE: join(dir, "store") } };
   mkdirSync(dir, { recursive: true, mode: 0o700 });
-  let stopover: Site | undefined;
+  let temporary: ConnectedSide | undefined;
   try {
-    const place = await locate(dir, local);
-    stopover = await openSite(place, await requireSandbox(place, local), { ...local, role: "target", transfer });
-    Object.assign(stopover.endpoint.context.env, handOver.engineEnv);
-    const courier = createCourier(source, handOver.recipient, undefined);
-    const shipment = await source.endpoint.call("send", { digest, departure: courier.departure() }, operation);
-    const arrival = await courier.carry(shipment, stopover, local);
-    await stopover.endpoint.call("receive", { digest, arrival }, local);
-    const departure = { recipient: handOver.recipient, repository: layout, known: [] };
-    await stopover.endpoint.call("send", { digest, departure }, local);
+    const side = await locate(dir, inTempStore);
+    temporary = await connectSide(side, await requireSandbox(side, inTempStore), {
+      ...inTempStore,
+      role: "target",
+      transferId,
+    });
+    Object.assign(temporary.endpoint.context.env, handOver.engineEnv);
+    const transfer = createTransfer(source, handOver.recipient, undefined);
+    const outgoing = await source.endpoint.call("send", { digest, destination: transfer.destination() }, operation);
+    const incoming = await transfer.deliver(outgoing, temporary, inTempStore);
+    await temporary.endpoint.call("receive", { digest, incoming }, inTempStore);
+    const destination = { recipient: handOver.recipient, repository: layout, known: [] };
+    await temporary.endpoint.call("send", { digest, destination }, inTempStore);
   } finally {
-    await stopover?.endpoint.close();
+    await temporary?.endpoint.close();
     rmSync(dir, { recursive: true, force: true });
   }
 }

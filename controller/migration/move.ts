@@ -4,10 +4,10 @@ import type { Operation } from "../../core/operation.ts";
 import type { Replies } from "../../endpoint/protocol.ts";
 import type { Sandbox } from "../../providers/provider.ts";
 import { type Cleanup, together } from "../cleanup.ts";
-import type { Place, Site } from "../side.ts";
+import type { ConnectedSide, Side } from "../side.ts";
 import type { OnRoute, Route } from "../transfer/route.ts";
-import type { Courier } from "../transfer/transfer.ts";
-import { describeProcesses, type Freeze, freezeSite, holdFreeze } from "./freeze.ts";
+import type { Transfer } from "../transfer/transfer.ts";
+import { describeProcesses, type Freeze, freezeSide, holdFreeze } from "./freeze.ts";
 import type { HandOver } from "./hand-over.ts";
 import { type Journal, newMigrationId } from "./journal.ts";
 import { inherit, type MigrateOptions } from "./plan.ts";
@@ -24,8 +24,8 @@ const MAX_PAUSE_MINUTES = 10;
 /** A caller's own reasons to refuse a migration, given by throwing before any file moves. */
 export interface Guards {
   /** Not asked when an interrupted run is continued. */
-  checkSource(source: Site, target: Sandbox | undefined): void;
-  checkTarget?(source: Site, target: Site): void;
+  checkSource(source: ConnectedSide, target: Sandbox | undefined): void;
+  checkTarget?(source: ConnectedSide, target: ConnectedSide): void;
 }
 
 /** One run of a migration, once its source has answered. */
@@ -36,12 +36,12 @@ export interface Run {
   cleanup: Cleanup;
   journal: Journal;
   source: Source;
-  to: Place;
+  to: Side;
   existing: Sandbox | undefined;
   route: Route;
   onRoute: OnRoute;
   handOver: HandOver;
-  courier: Courier;
+  transfer: Transfer;
 }
 
 /** The moment at which the target runs and the source is still frozen. */
@@ -57,7 +57,7 @@ export interface TakenOver {
 /** Brings the target to the point where it runs. */
 export async function move(run: Run): Promise<TakenOver> {
   const { options, operation, cleanup, journal, source, to, existing, route, handOver } = run;
-  const { site } = source;
+  const { side } = source;
   const { id, step } = journal.entry;
   // Once it may have run, a target can hold work of its own.
   const disposable = step === "copying" && existing?.info.labels[MIGRATION_LABEL] === id;
@@ -67,15 +67,15 @@ export async function move(run: Run): Promise<TakenOver> {
     const target = await prepareTarget(
       {
         ...options,
-        ...inherit(site, source.original, site.hello, to, options),
+        ...inherit(side, source.original, side.hello, to, options),
         // This machine's agent settings go to a sandbox, never the reverse.
-        allowExternal: options.allowExternal || (!site.isolated && to.definition.capabilities.isolated),
-        place: to,
+        allowExternal: options.allowExternal || (!side.isolated && to.definition.capabilities.isolated),
+        side: to,
         existing,
         disposable,
         resumed: journal.resumed,
         migrationId: journal.entry.id,
-        transfer: journal.key,
+        transferId: journal.key,
         route,
         handOver,
         onBackup: (reference) => journal.record({ backups: [...new Set([...journal.entry.backups, reference])] }),
@@ -83,10 +83,10 @@ export async function move(run: Run): Promise<TakenOver> {
       cleanup,
       now,
     );
-    if (site.hello.identity !== undefined && site.hello.identity === target.site.hello.identity) {
-      throw new BentoError("USAGE", `${site.label} and ${to.label} are one directory, mounted in both`);
+    if (side.hello.identity !== undefined && side.hello.identity === target.side.hello.identity) {
+      throw new BentoError("USAGE", `${side.label} and ${to.label} are one directory, mounted in both`);
     }
-    run.guards.checkTarget?.(site, target.site);
+    run.guards.checkTarget?.(side, target.side);
     return target;
   };
   const captureFirst = (now: Operation): Promise<Replies["capture"]> => capture(run, "first", now);
@@ -106,49 +106,49 @@ export async function move(run: Run): Promise<TakenOver> {
 }
 
 function capture(
-  { source: { site }, courier, onRoute }: Run,
+  { source: { side }, transfer, onRoute }: Run,
   round: "first" | "later" | "last",
   operation: Operation,
 ): Promise<Replies["capture"]> {
-  const { workspaceId } = site.hello;
+  const { workspaceId } = side.hello;
   // A hook that talks to a frozen workload would wait for ever, and one run of it is enough.
-  const request = { workspaceId, freeze: round === "last" && site.isolated, hooks: round === "first" };
+  const request = { workspaceId, freeze: round === "last" && side.isolated, hooks: round === "first" };
   return onRoute(operation, () =>
-    site.endpoint.call("capture", { ...request, departure: courier.departure() }, operation),
+    side.endpoint.call("capture", { ...request, destination: transfer.destination() }, operation),
   );
 }
 
 /** Copies while the workload runs. Returns the checkpoint that the target then has. */
 async function preCopy(run: Run, target: Target, first: Replies["capture"]): Promise<string> {
-  const { courier, operation } = run;
-  let { shipment } = first;
+  const { transfer, operation } = run;
+  let { outgoing } = first;
   let previousBytes = Number.POSITIVE_INFINITY;
   for (let round = 1; ; round++) {
-    const before = courier.bytesSent;
-    await target.copy(shipment.digest, await courier.carry(shipment, target.site, operation), operation);
-    const bytes = courier.bytesSent - before;
+    const before = transfer.bytesSent;
+    await target.copy(outgoing.digest, await transfer.deliver(outgoing, target.side, operation), operation);
+    const bytes = transfer.bytesSent - before;
     const isWorthRepeating = bytes > LARGE_CHANGE_BYTES && bytes < previousBytes * SHRINKING;
-    if (!isWorthRepeating || round === MAX_PRE_COPY_ROUNDS || !run.source.site.isolated) return shipment.digest;
-    const next = (await capture(run, "later", operation)).shipment;
-    if (next.digest === shipment.digest) return shipment.digest;
-    [shipment, previousBytes] = [next, bytes];
+    if (!isWorthRepeating || round === MAX_PRE_COPY_ROUNDS || !run.source.side.isolated) return outgoing.digest;
+    const next = (await capture(run, "later", operation)).outgoing;
+    if (next.digest === outgoing.digest) return outgoing.digest;
+    [outgoing, previousBytes] = [next, bytes];
   }
 }
 
 async function pause(run: Run, target: Target, copied: string): Promise<TakenOver> {
-  const { operation, cleanup, journal, courier, handOver, source } = run;
-  const { site } = source;
+  const { operation, cleanup, journal, transfer, handOver, source } = run;
+  const { side } = source;
   journal.record({ step: "starting" });
   operation.onProgress?.({ phase: "send the last change" });
   const began = performance.now();
   // The last capture freezes by itself. Only PID 1 may need help from outside first.
-  if (site.sandbox.freezeInit && !site.hello.initIdles) await freezeSite(site, operation);
-  const { shipment, tag, freeze, unreadable, ignored } = await capture(run, "last", operation);
-  if (site.isolated && !freeze) throw new BentoError("CORRUPT", `${site.label} did not freeze its workload`);
-  const stopRenewing = freeze ? holdFreeze(site, freeze, cleanup, operation) : () => {};
-  const { digest } = shipment;
-  const arrival = digest === copied ? undefined : await courier.carry(shipment, target.site, operation);
-  const opened = await target.takeOver(digest, arrival, operation);
+  if (side.sandbox.freezeInit && !side.hello.initIdles) await freezeSide(side, operation);
+  const { outgoing, tag, freeze, unreadable, ignored } = await capture(run, "last", operation);
+  if (side.isolated && !freeze) throw new BentoError("CORRUPT", `${side.label} did not freeze its workload`);
+  const stopRenewing = freeze ? holdFreeze(side, freeze, cleanup, operation) : () => {};
+  const { digest } = outgoing;
+  const incoming = digest === copied ? undefined : await transfer.deliver(outgoing, target.side, operation);
+  const opened = await target.takeOver(digest, incoming, operation);
   const pauseMs = Math.round(performance.now() - began);
 
   const withheld = [
@@ -158,16 +158,16 @@ async function pause(run: Run, target: Target, copied: string): Promise<TakenOve
   ];
   if (freeze?.unfrozen.length) {
     const processes = describeProcesses(freeze.unfrozen);
-    if (!(await site.endpoint.call("compare", { digest }, operation)).equal) {
-      const message = `The files of ${site.label} kept changing, as these could not be frozen: ${processes}`;
+    if (!(await side.endpoint.call("compare", { digest }, operation)).equal) {
+      const message = `The files of ${side.label} kept changing, as these could not be frozen: ${processes}`;
       throw new BentoError("CONFLICT", message, { hint: "Stop them, then migrate again." });
     }
     withheld.push(`whatever these still write, as they could not be frozen: ${processes}`);
   }
-  if (run.options.removeSource && site.isolated && ignored.length > 0) {
+  if (run.options.removeSource && side.isolated && ignored.length > 0) {
     operation.onNote?.(`Ignored, so not migrated: ${ignored.join(", ")}`);
   }
-  await confirmTakeOver(target.site.sandbox, digest, handOver, operation);
-  journal.record({ step: "started", checkpoint: { digest, tag, workspaceId: site.hello.workspaceId }, withheld });
+  await confirmTakeOver(target.side.sandbox, digest, handOver, operation);
+  journal.record({ step: "started", checkpoint: { digest, tag, workspaceId: side.hello.workspaceId }, withheld });
   return { created: target.created, freeze, stopRenewing, pauseMs, opened, unreadable };
 }

@@ -7,7 +7,7 @@ import { realDir } from "../../core/workspace/workspace.ts";
 import { LOCAL_SCHEME } from "../../providers/address.ts";
 import { DEFAULT_IMAGE, type Sandbox } from "../../providers/provider.ts";
 import { findEngine } from "../engine/install.ts";
-import { findSandbox, locate, openSite, type Place, requireSandbox, type Site } from "../side.ts";
+import { type ConnectedSide, connectSide, findSandbox, locate, requireSandbox, type Side } from "../side.ts";
 import { chooseRoute, explicitRepository, joinRoute, type RouteOptions } from "../transfer/route.ts";
 import { trustWorkspace } from "./hand-over.ts";
 import { checkTargetOptions, type TargetOptions } from "./target.ts";
@@ -36,7 +36,7 @@ export interface MigrationPlan {
   sourceInspected: boolean;
 }
 
-export async function locateEnds(options: MigrateOptions): Promise<{ from: Place; to: Place }> {
+export async function locateSides(options: MigrateOptions): Promise<{ from: Side; to: Side }> {
   if (options.keepRunning && options.removeSource) {
     throw new BentoError("USAGE", "--keep-running and --remove-source exclude each other");
   }
@@ -54,7 +54,7 @@ export async function locateEnds(options: MigrateOptions): Promise<{ from: Place
 }
 
 /** Also asked with the names that the provider found, since a sandbox can go by its id. */
-export function checkDistinct(from: Place, sourceName: string, to: Place, targetName: string | undefined): void {
+export function checkDistinct(from: Side, sourceName: string, to: Side, targetName: string | undefined): void {
   const sameProvider = from.address.scheme === to.address.scheme && from.address.scope === to.address.scope;
   if (sameProvider && sourceName === targetName) {
     throw new BentoError("USAGE", `${from.label} and ${to.label} are the same sandbox`);
@@ -63,10 +63,10 @@ export function checkDistinct(from: Place, sourceName: string, to: Place, target
 
 /** The image, options and command that the target gets: those given, else the source's. */
 export function inherit(
-  from: Place,
+  from: Side,
   source: Sandbox,
-  hello: Site["hello"] | undefined,
-  to: Place,
+  hello: ConnectedSide["hello"] | undefined,
+  to: Side,
   options: TargetOptions,
 ): Pick<TargetOptions, "image" | "providerOptions" | "command"> {
   const [{ capabilities: ours }, { capabilities: theirs }] = [from.definition, to.definition];
@@ -84,29 +84,29 @@ export function inherit(
   };
 }
 
-/** Checks both ends and the route as `migrate` would, and starts, installs and saves nothing. */
+/** Checks both sides and the route as `migrate` would, and starts, installs and saves nothing. */
 export function planMigration(options: MigrateOptions): Promise<MigrationPlan> {
   return withBentoErrors(async () => {
-    const { from, to } = await locateEnds(options);
+    const { from, to } = await locateSides(options);
     const [source, target] = await Promise.all([requireSandbox(from, options), findSandbox(to, options)]);
     checkDistinct(from, source.info.name, to, target?.info.name);
     const engineCommand =
       source.info.state === "running" && (await findEngine(source, { ...options, label: from.label }));
-    const site = engineCommand
-      ? await openSite(from, source, { ...options, role: "source", transfer: "plan", engineCommand })
+    const side = engineCommand
+      ? await connectSide(from, source, { ...options, role: "source", transferId: "plan", engineCommand })
       : undefined;
     try {
-      const claimed = site?.hello ?? { workspaceId: "unknown", settings: undefined };
+      const claimed = side?.hello ?? { workspaceId: "unknown", settings: undefined };
       const workspace = trustWorkspace(
         claimed,
-        { isOwn: site?.isolated === false, trust: options.trust },
+        { isOwn: side?.isolated === false, trust: options.trust },
         envOf(options),
       );
-      const route = await chooseRoute({ ends: [from, to], workspace, claimed }, options);
-      if (site) await joinRoute(site, route, "push", options);
+      const route = await chooseRoute({ sides: [from, to], workspace, claimed }, options);
+      if (side) await joinRoute(side, route, "push", options);
       const { defaultImage, capabilities } = to.definition;
       const fallback = defaultImage ?? (capabilities.ociImages ? DEFAULT_IMAGE : undefined);
-      const { image, command } = inherit(from, source, site?.hello, to, options);
+      const { image, command } = inherit(from, source, side?.hello, to, options);
       return {
         source: from.label,
         target: to.label,
@@ -115,10 +115,10 @@ export function planMigration(options: MigrateOptions): Promise<MigrationPlan> {
         created: !target,
         image: target ? target.info.image : (image ?? fallback),
         command,
-        sourceInspected: site !== undefined,
+        sourceInspected: side !== undefined,
       };
     } finally {
-      await site?.endpoint.close();
+      await side?.endpoint.close();
     }
   });
 }

@@ -2,12 +2,12 @@ import { messageOf } from "../../core/errors.ts";
 import type { Operation } from "../../core/operation.ts";
 import { MANAGED_LABEL, type Sandbox } from "../../providers/provider.ts";
 import type { Cleanup } from "../cleanup.ts";
-import { findSandbox, openSite, type Place, type Site } from "../side.ts";
+import { type ConnectedSide, connectSide, findSandbox, type Side } from "../side.ts";
 import { describeProcesses, type Freeze } from "./freeze.ts";
 
 export interface Source {
   /** For a stopped sandbox, this may be a temporary clone. */
-  readonly site: Site;
+  readonly side: ConnectedSide;
   /** The sandbox that the address names. */
   readonly original: Sandbox;
   /** Ends the frozen workload for good. */
@@ -17,22 +17,22 @@ export interface Source {
 }
 
 export interface SourceOptions extends Operation {
-  transfer: string;
+  transferId: string;
   registry: string | undefined;
 }
 
 /** Connects to the source, and registers how to leave it as it was: thawed, or stopped. */
 export async function prepareSource(
-  place: Place,
+  located: Side,
   original: Sandbox,
   cleanup: Cleanup,
   options: SourceOptions,
 ): Promise<Source> {
-  const { label } = place;
+  const { label } = located;
   let isGone = false;
-  const sandbox = await wake(place, original, cleanup, options, () => isGone);
-  const site = await openSite(place, sandbox, { ...options, role: "source" });
-  const { endpoint, hello } = site;
+  const sandbox = await wake(located, original, cleanup, options, () => isGone);
+  const side = await connectSide(located, sandbox, { ...options, role: "source" });
+  const { endpoint, hello } = side;
   let needsFinish = true;
   cleanup.always(`thaw ${label}, which will do so by itself within a minute`, async (later) => {
     try {
@@ -40,7 +40,7 @@ export async function prepareSource(
     } catch (error) {
       await endpoint.close();
       // One that has vanished has nothing left to thaw.
-      if ((await findSandbox(place, later))?.info.state === "running") await endpoint.call("finish", {}, later);
+      if ((await findSandbox(located, later))?.info.state === "running") await endpoint.call("finish", {}, later);
       else later.onNote?.(`${label} no longer runs: ${messageOf(error)}`);
     } finally {
       await endpoint.close();
@@ -48,7 +48,7 @@ export async function prepareSource(
   });
 
   return {
-    site,
+    side,
     original,
     async release({ token }, operation) {
       const { info, freezeInit } = sandbox;
@@ -75,7 +75,7 @@ export async function prepareSource(
     },
     async remove(digest, operation) {
       needsFinish = false;
-      if (site.isolated) {
+      if (side.isolated) {
         await endpoint.close();
         await original.destroy(operation);
         isGone = true;
@@ -88,21 +88,21 @@ export async function prepareSource(
 }
 
 async function wake(
-  place: Place,
+  located: Side,
   sandbox: Sandbox,
   cleanup: Cleanup,
   operation: Operation,
   isGone: () => boolean,
 ): Promise<Sandbox> {
   if (sandbox.info.state === "running") return sandbox;
-  operation.onProgress?.({ phase: `read stopped ${place.label}` });
-  const workspace = place.address.workspace ?? sandbox.info.workspace;
+  operation.onProgress?.({ phase: `read stopped ${located.label}` });
+  const workspace = located.address.workspace ?? sandbox.info.workspace;
   if (sandbox.clone) {
     const clone = await sandbox.clone({ ...operation, workspace });
-    cleanup.always(`remove ${clone.info.name}, a temporary copy of ${place.label}`, (later) => clone.destroy(later));
+    cleanup.always(`remove ${clone.info.name}, a temporary copy of ${located.label}`, (later) => clone.destroy(later));
     return clone;
   }
   const started = await sandbox.start({ ...operation, workspace });
-  cleanup.always(`stop ${place.label} again`, async (later) => void (isGone() || (await started.stop(later))));
+  cleanup.always(`stop ${located.label} again`, async (later) => void (isGone() || (await started.stop(later))));
   return started;
 }

@@ -2,13 +2,13 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { BentoError } from "../../core/errors.ts";
 import { nearest } from "../../core/nearest.ts";
 import { type Operation, operationOf } from "../../core/operation.ts";
-import type { Arrival, Replies } from "../../endpoint/protocol.ts";
+import type { Incoming, Replies } from "../../endpoint/protocol.ts";
 import { MANAGED_LABEL, type Sandbox, type SandboxSpec } from "../../providers/provider.ts";
 import type { Cleanup } from "../cleanup.ts";
 import { loadEngine } from "../engine/load.ts";
-import { findSandbox, openSite, type Place, type Site } from "../side.ts";
+import { type ConnectedSide, connectSide, findSandbox, type Side } from "../side.ts";
 import { joinRoute, type Route } from "../transfer/route.ts";
-import { freezeSite, holdFreeze } from "./freeze.ts";
+import { freezeSide, holdFreeze } from "./freeze.ts";
 import type { HandOver } from "./hand-over.ts";
 
 /** Says which migration created a sandbox, so that a repeated command knows what it may remove. */
@@ -35,7 +35,7 @@ export interface TargetOptions {
 }
 
 export function checkTargetOptions(
-  { definition, label }: Pick<Place, "definition" | "label">,
+  { definition, label }: Pick<Side, "definition" | "label">,
   options: TargetOptions,
 ): void {
   if (!definition.capabilities.isolated && (options.command?.length || options.image !== undefined)) {
@@ -52,7 +52,7 @@ export function checkTargetOptions(
 }
 
 export interface TargetPlan extends TargetOptions {
-  place: Place;
+  side: Side;
   /** Absent: it has to be created. */
   existing: Sandbox | undefined;
   /** `existing` holds nothing but what an interrupted run of this migration put there. */
@@ -60,7 +60,7 @@ export interface TargetPlan extends TargetOptions {
   /** An interrupted run may have copied here already. */
   resumed: boolean;
   migrationId: string;
-  transfer: string;
+  transferId: string;
   route: Route;
   handOver: HandOver;
   /** Told how to get back what the target held, before anything else happens to it. */
@@ -68,30 +68,35 @@ export interface TargetPlan extends TargetOptions {
 }
 
 export interface Target {
-  readonly site: Site;
+  readonly side: ConnectedSide;
   readonly created: boolean;
   /** A pre-copy round: the files only. */
-  copy(digest: string, arrival: Arrival, operation: Operation): Promise<void>;
+  copy(digest: string, incoming: Incoming, operation: Operation): Promise<void>;
   /** The last round: opens, verifies, and starts the sidecar and the workload. */
-  takeOver(digest: string, arrival: Arrival | undefined, operation: Operation): Promise<Replies["open"]>;
+  takeOver(digest: string, incoming: Incoming | undefined, operation: Operation): Promise<Replies["open"]>;
 }
 
 /** Creates, starts or adopts the target, and registers how to leave it as it was. */
 export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operation: Operation): Promise<Target> {
-  const { place, route, handOver, transfer } = plan;
+  const { side, route, handOver, transferId } = plan;
   const created = !plan.existing || plan.disposable;
   const sandbox = await obtainSandbox(plan, cleanup, operation);
-  const site = await openSite(place, sandbox, { ...operation, role: "target", transfer, registry: route.repository });
-  const { endpoint, hello, label } = site;
+  const connected = await connectSide(side, sandbox, {
+    ...operation,
+    role: "target",
+    transferId,
+    registry: route.repository,
+  });
+  const { endpoint, hello, label } = connected;
   cleanup.always(`disconnect from ${label}`, () => endpoint.close());
   Object.assign(endpoint.context.env, handOver.engineEnv);
-  const onRoute = await joinRoute(site, route, "pull", operation);
+  const onRoute = await joinRoute(connected, route, "pull", operation);
 
   // Its sidecar would save and push half-copied states, and its workload would write among them.
-  const frozen = site.isolated && hello.sidecarPid !== undefined;
+  const frozen = connected.isolated && hello.sidecarPid !== undefined;
   if (frozen) {
     cleanup.always(`thaw ${label}`, (later) => endpoint.call("finish", {}, later));
-    holdFreeze(site, await freezeSite(site, operation), cleanup, operation);
+    holdFreeze(connected, await freezeSide(connected, operation), cleanup, operation);
   }
 
   const copies: string[] = [];
@@ -111,16 +116,16 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
 
   async function open(
     digest: string,
-    arrival: Arrival | undefined,
+    incoming: Incoming | undefined,
     final: boolean,
     now: Operation,
   ): Promise<Replies["open"]> {
     const again = copies.length > 0 || plan.resumed;
     copies.push(digest);
-    const launch = final && site.isolated && !sandbox.launch ? launchOf(plan, sandbox) : undefined;
+    const launch = final && connected.isolated && !sandbox.launch ? launchOf(plan, sandbox) : undefined;
     const approvals = { trust: plan.trust ?? false, allowExternal: plan.allowExternal ?? false };
     const opened = await onRoute(now, () =>
-      endpoint.call("open", { digest, arrival, again, final, launch, ...approvals }, now),
+      endpoint.call("open", { digest, incoming, again, final, launch, ...approvals }, now),
     );
     if (opened.digest !== digest)
       throw new BentoError("CORRUPT", `${label} opened ${opened.digest} instead of ${digest}`);
@@ -134,12 +139,12 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
   }
 
   return {
-    site,
+    side: connected,
     created,
-    copy: async (digest, arrival, now) => void (await open(digest, arrival, false, now)),
-    async takeOver(digest, arrival, now) {
-      launched = site.isolated;
-      const opened = await open(digest, arrival, true, now);
+    copy: async (digest, incoming, now) => void (await open(digest, incoming, false, now)),
+    async takeOver(digest, incoming, now) {
+      launched = connected.isolated;
+      const opened = await open(digest, incoming, true, now);
       const launch = launchOf(plan, sandbox);
       if (sandbox.launch && !(await sandbox.launch(launch, now))) await endpoint.call("launch", { launch }, now);
       return opened;
@@ -163,8 +168,8 @@ export async function confirmTakeOver(
 }
 
 async function obtainSandbox(plan: TargetPlan, cleanup: Cleanup, operation: Operation): Promise<Sandbox> {
-  const { place, existing, disposable } = plan;
-  const { label, address } = place;
+  const { side, existing, disposable } = plan;
+  const { label, address } = side;
   if (existing && !disposable) {
     if (existing.info.state === "running") return existing;
     cleanup.onFailure(`stop ${label} again`, (later) => existing.stop(later));
@@ -172,7 +177,7 @@ async function obtainSandbox(plan: TargetPlan, cleanup: Cleanup, operation: Oper
   }
   cleanup.onFailure(`remove ${label}, which this command created`, async (later) => {
     // Also when `create` gave no answer: the request may have got through.
-    const found = sandbox ?? (await findSandbox(place, later));
+    const found = sandbox ?? (await findSandbox(side, later));
     if (sandbox || found?.info.labels[MIGRATION_LABEL] === plan.migrationId) await found?.destroy(later);
   });
   let sandbox = existing?.info.state === "running" ? existing : undefined;
@@ -188,20 +193,20 @@ async function obtainSandbox(plan: TargetPlan, cleanup: Cleanup, operation: Oper
     launch: plan.handOver.launch,
     engine: (architecture) => loadEngine(architecture, operationOf(operation)),
   };
-  sandbox = await place.provider.create(spec, operation).catch(async (error) => {
+  sandbox = await side.provider.create(spec, operation).catch(async (error) => {
     // What an interrupted run asked for may have been made since we looked.
     const isTaken = plan.resumed && error instanceof BentoError && error.code === "CONFLICT";
-    const late = isTaken ? await awaitSandbox(place, operation) : undefined;
+    const late = isTaken ? await awaitSandbox(side, operation) : undefined;
     if (late?.info.labels[MIGRATION_LABEL] !== plan.migrationId) throw error;
     await late.destroy(operation);
-    return place.provider.create(spec, operation);
+    return side.provider.create(spec, operation);
   });
   return sandbox;
 }
 
-async function awaitSandbox(place: Place, operation: Operation): Promise<Sandbox | undefined> {
+async function awaitSandbox(side: Side, operation: Operation): Promise<Sandbox | undefined> {
   for (const limit = Date.now() + LATE_SANDBOX_MS; ; await sleep(LATE_SANDBOX_POLL_MS)) {
-    const found = await findSandbox(place, operation);
+    const found = await findSandbox(side, operation);
     if (found || Date.now() >= limit) return found;
   }
 }

@@ -8,7 +8,7 @@ import { parseRemote, repositoryName } from "../../core/oci/reference.ts";
 import { envOf, type Operation } from "../../core/operation.ts";
 import type { Replies } from "../../endpoint/protocol.ts";
 import type { TrustedWorkspace } from "../migration/hand-over.ts";
-import type { ControllerOptions, Place, Site } from "../side.ts";
+import type { ConnectedSide, ControllerOptions, Side } from "../side.ts";
 
 /** A token with less than this left is replaced before it is used. */
 const TOKEN_MARGIN_MS = 20_000;
@@ -41,7 +41,7 @@ export function isRegistry(repository: string | undefined): repository is string
 }
 
 export interface RouteFacts {
-  ends: Place[];
+  sides: Side[];
   workspace: TrustedWorkspace;
   /** What the source says. A sandbox could name any registry, and would then be handed our login for it. */
   claimed: Pick<Replies["hello"], "settings" | "sidecarRemote">;
@@ -50,14 +50,14 @@ export interface RouteFacts {
 }
 
 export async function chooseRoute(
-  { ends, workspace, claimed, origin }: RouteFacts,
+  { sides, workspace, claimed, origin }: RouteFacts,
   options: RouteOptions,
 ): Promise<Route> {
   const via = explicitRepository(options);
-  const involvesSandbox = ends.some(({ definition }) => definition.capabilities.isolated);
+  const involvesSandbox = sides.some(({ definition }) => definition.capabilities.isolated);
   const configured = involvesSandbox ? registryOf(workspace.settings.remote) : undefined;
   const inherited = involvesSandbox ? trustedSidecarRemote(claimed.sidecarRemote, workspace, options) : undefined;
-  const mustUseRegistry = ends.find(({ definition }) => !definition.capabilities.relay);
+  const mustUseRegistry = sides.find(({ definition }) => !definition.capabilities.relay);
   const mirror = involvesSandbox && !isRegistry(via) ? via : undefined;
   const fallback = options.relay ? undefined : (origin ?? configured ?? (mustUseRegistry && inherited));
   const repository = mirror ? undefined : (via ?? fallback);
@@ -73,14 +73,14 @@ export async function chooseRoute(
       hint: "Pass --via REGISTRY/REPOSITORY, or set `remote` in bento.yaml.",
     });
   }
-  await checkReachable(ends, repository, options);
+  await checkReachable(sides, repository, options);
   return { repository, mirror, sidecarRemote: isRegistry(via) ? via : (inherited ?? configured) };
 }
 
-async function checkReachable(ends: Place[], repository: string | undefined, operation: Operation): Promise<void> {
+async function checkReachable(sides: Side[], repository: string | undefined, operation: Operation): Promise<void> {
   const reference = repository === undefined ? undefined : parseRemote(repository);
   if (reference?.kind !== "registry") return;
-  for (const { provider } of ends) await provider.checkRegistry?.(reference.host, operation);
+  for (const { provider } of sides) await provider.checkRegistry?.(reference.host, operation);
 }
 
 function registryOf(remote: string | undefined): string | undefined {
@@ -110,9 +110,9 @@ export function borrowLogin(repository: string, options: LoginOptions): Promise<
 /** Runs a call that uses the route, with a login that is still good. */
 export type OnRoute = <T>(operation: Operation, call: () => Promise<T>) => Promise<T>;
 
-/** Gives a site what it needs for the route's repository, and has it prove that it gets there. */
+/** Gives a side what it needs for the route's repository, and has it prove that it gets there. */
 export async function joinRoute(
-  site: Site,
+  side: ConnectedSide,
   { repository }: Route,
   access: "push" | "pull",
   operation: Operation,
@@ -120,8 +120,8 @@ export async function joinRoute(
   if (repository === undefined) return (_operation, call) => call();
   let expiry = 0;
   const logIn = async (now: Operation): Promise<void> => {
-    const login = site.isolated ? await borrowLogin(repository, { ...now, access }) : undefined;
-    site.endpoint.context.dockerConfig = login?.dockerConfig;
+    const login = side.isolated ? await borrowLogin(repository, { ...now, access }) : undefined;
+    side.endpoint.context.dockerConfig = login?.dockerConfig;
     expiry = login?.expiresAt?.getTime() ?? Number.POSITIVE_INFINITY;
   };
   const onRoute: OnRoute = async (now, call) => {
@@ -138,13 +138,13 @@ export async function joinRoute(
     }
   };
   try {
-    await onRoute(operation, () => site.endpoint.call("checkRoute", { repository, access }, operation));
+    await onRoute(operation, () => side.endpoint.call("checkRoute", { repository, access }, operation));
   } catch (cause) {
-    if (!(cause instanceof BentoError) || cause.code !== "NETWORK" || !site.isolated) throw cause;
+    if (!(cause instanceof BentoError) || cause.code !== "NETWORK" || !side.isolated) throw cause;
     const reason = LOOPBACK.test(repository)
       ? "Inside a sandbox, that address is the sandbox itself."
       : (cause.hint ?? "");
-    const hint = `${reason} Pass --via with a registry that ${site.label} can reach, or --relay to use none.`;
+    const hint = `${reason} Pass --via with a registry that ${side.label} can reach, or --relay to use none.`;
     throw new BentoError("NETWORK", cause.message, { hint: hint.trim(), cause });
   }
   return onRoute;

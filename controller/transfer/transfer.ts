@@ -1,57 +1,62 @@
 import { mkdirSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { envOf, type Operation } from "../../core/operation.ts";
-import type { Arrival, BlobRef, Departure, Shipment } from "../../endpoint/protocol.ts";
+import type { BlobRef, Destination, Incoming, Outgoing } from "../../endpoint/protocol.ts";
 import { LOCAL_SCHEME } from "../../providers/address.ts";
 import { migrationsDir } from "../migration/journal.ts";
-import type { Site } from "../side.ts";
+import type { ConnectedSide } from "../side.ts";
 
 /** Brings one source's checkpoints to one target, and never the same blob twice. */
-export interface Courier {
+export interface Transfer {
   readonly bytesSent: number;
   /** What to tell the source. */
-  departure(): Departure;
+  destination(): Destination;
   /** Does what the route needs between the source's answer and the target's `open`, and says what to tell the target. */
-  carry(shipment: Shipment, target: Site, operation: Operation): Promise<Arrival>;
+  deliver(outgoing: Outgoing, target: ConnectedSide, operation: Operation): Promise<Incoming>;
 }
 
-export function createCourier(source: Site, recipient: string, repository: string | undefined): Courier {
+export function createTransfer(source: ConnectedSide, recipient: string, repository: string | undefined): Transfer {
   const known = new Set<string>();
   let bytesSent = 0;
   return {
     get bytesSent() {
       return bytesSent;
     },
-    departure: () => ({ recipient, repository, known: [...known] }),
-    async carry(shipment, target, operation) {
-      let { blobs } = shipment;
-      const { inline } = shipment;
+    destination: () => ({ recipient, repository, known: [...known] }),
+    async deliver(outgoing, target, operation) {
+      let { blobs } = outgoing;
+      const { inline } = outgoing;
       // Only at first can the target have blobs that we do not know of.
       if (inline === undefined && known.size === 0 && blobs.length > 0) blobs = await lacking(blobs, target, operation);
       if (inline === undefined && blobs.length > 0) await relay(blobs, source, target, operation);
-      for (const { digest } of shipment.blobs) known.add(digest);
-      bytesSent += shipment.bytesSent + totalSize(blobs);
-      return { ...shipment, blobs, repository };
+      for (const { digest } of outgoing.blobs) known.add(digest);
+      bytesSent += outgoing.bytesSent + totalSize(blobs);
+      return { ...outgoing, blobs, repository };
     },
   };
 }
 
-async function lacking(blobs: BlobRef[], target: Site, operation: Operation): Promise<BlobRef[]> {
+async function lacking(blobs: BlobRef[], target: ConnectedSide, operation: Operation): Promise<BlobRef[]> {
   const answer = await target.endpoint.call("lacks", { blobs }, operation);
   const wanted = new Set(answer.blobs.map(({ digest }) => digest));
   return blobs.filter(({ digest }) => wanted.has(digest));
 }
 
 /** One file however many blobs, and from disk to disk: the calls and the controller's memory stay constant. */
-async function relay(blobs: BlobRef[], source: Site, target: Site, operation: Operation): Promise<void> {
+async function relay(
+  blobs: BlobRef[],
+  source: ConnectedSide,
+  target: ConnectedSide,
+  operation: Operation,
+): Promise<void> {
   operation.onProgress?.({ phase: `relay to ${target.label}`, totalBytes: totalSize(blobs) });
   await source.endpoint.call("pack", { blobs }, operation);
-  const [from, to] = [source.hello.parcelFile, target.hello.parcelFile];
+  const [from, to] = [source.hello.bundleFile, target.hello.bundleFile];
   // Only our own engine may name a path on this machine.
   if (source.address.scheme === LOCAL_SCHEME) return target.sandbox.upload(from, to, operation);
   if (target.address.scheme === LOCAL_SCHEME) return source.sandbox.download(from, to, operation);
   const dir = migrationsDir(envOf(operation));
-  const staged = join(dir, `${source.endpoint.context.transfer}.parcel`);
+  const staged = join(dir, `${source.endpoint.context.transferId}.bundle`);
   mkdirSync(dir, { recursive: true, mode: 0o700 });
   try {
     await source.sandbox.download(from, staged, operation);

@@ -8,29 +8,33 @@ import { locateOutside } from "../../core/extensions/outside/collect.ts";
 import { isOutside } from "../../core/format/entry.ts";
 import type { Checkpoint } from "../../core/format/manifest.ts";
 import { extensionContext } from "../../core/workspace/scan.ts";
-import { type End, workspaceOf } from "../side.ts";
+import { type OwnSide, workspaceOf } from "../side.ts";
 
-async function outsideFiles(end: End, { shards, label }: Checkpoint): Promise<Guarded[]> {
-  const workspace = workspaceOf(end);
-  const context = extensionContext(workspace, end);
+async function outsideFiles(side: OwnSide, { shards, label }: Checkpoint): Promise<Guarded[]> {
+  const workspace = workspaceOf(side);
+  const context = extensionContext(workspace, side);
   const needsApproval = (path: string): boolean => isOutside(path) && locateOutside(context, label, path).needsApproval;
   const sealed = (label.sealed ?? []).filter(({ path }) => needsApproval(path));
   const contents = sealed.map(({ path, id }): [string, string] => [path, id]);
-  for (const shard of await listShards(workspace.store, shards, end)) {
+  for (const shard of await listShards(workspace.store, shards, side)) {
     const paths = shard.entries
       .filter(({ path, type }) => type === "file" && needsApproval(path))
       .map(({ path }) => path);
-    if (paths.length > 0) contents.push(...(await hashFiles(workspace.store, shard, paths, end)));
+    if (paths.length > 0) contents.push(...(await hashFiles(workspace.store, shard, paths, side)));
   }
   return contents.map(([path, value]) => ({ key: `file.${path}`, value, fragment: {} }));
 }
 
 /** For a checkpoint that was just made of this machine's files. */
-export async function approveOwnFiles(end: End, checkpoint: Checkpoint): Promise<void> {
-  recordApprovals(workspaceOf(end).id, await outsideFiles(end, checkpoint), end.env);
+export async function approveOwnFiles(side: OwnSide, checkpoint: Checkpoint): Promise<void> {
+  recordApprovals(workspaceOf(side).id, await outsideFiles(side, checkpoint), side.env);
 }
 
-export async function hasOnlyApprovedFiles(end: End, checkpoint: Checkpoint, workspaceId: string): Promise<boolean> {
-  const files = await outsideFiles(end, checkpoint);
-  return files.length > 0 && files.every((file) => isApproved(workspaceId, file, end.env));
+export async function hasOnlyApprovedFiles(
+  side: OwnSide,
+  checkpoint: Checkpoint,
+  workspaceId: string,
+): Promise<boolean> {
+  const files = await outsideFiles(side, checkpoint);
+  return files.length > 0 && files.every((file) => isApproved(workspaceId, file, side.env));
 }

@@ -1,4 +1,4 @@
-// A parcel is blobs one after another. The list of their digests and sizes travels beside it.
+// A bundle is blobs one after another. The list of their digests and sizes travels beside it.
 import {
   createReadStream,
   createWriteStream,
@@ -17,8 +17,8 @@ import { mapConcurrently } from "../../core/concurrency.ts";
 import { BentoError } from "../../core/errors.ts";
 import { digestOf, hexOf } from "../../core/oci/spec.ts";
 import { missingBlob, type Store } from "../../core/oci/store.ts";
-import { type Arrival, type BlobRef, MAX_INLINE_BYTES, type Replies, type Requests } from "../protocol.ts";
-import { type End, workspaceOf } from "../side.ts";
+import { type BlobRef, type Incoming, MAX_INLINE_BYTES, type Replies, type Requests } from "../protocol.ts";
+import { type OwnSide, workspaceOf } from "../side.ts";
 
 const CHUNK_BYTES = 1024 * 1024;
 const PARALLEL_BLOBS = 4;
@@ -27,16 +27,16 @@ const MAX_ENVELOPE_BYTES = 128 * 1024 * 1024;
 const ABANDONED_MS = 24 * 60 * 60_000;
 
 /** Not among the store's temporary files, which last only as long as the process that made them. */
-function parcelDir(end: End): string {
-  return workspaceOf(end).store.statePath("transfers", end.transfer);
+function bundleDir(side: OwnSide): string {
+  return workspaceOf(side).store.statePath("transfers", side.transferId);
 }
 
-export function parcelFile(end: End, role: "source" | "target"): string {
-  return join(parcelDir(end), role === "source" ? "outgoing" : "incoming");
+export function bundleFile(side: OwnSide, role: "source" | "target"): string {
+  return join(bundleDir(side), role === "source" ? "outgoing" : "incoming");
 }
 
-export function prepareParcels(end: End): string {
-  const dir = parcelDir(end);
+export function prepareBundles(side: OwnSide): string {
+  const dir = bundleDir(side);
   mkdirSync(dir, { recursive: true, mode: 0o700 });
   for (const other of readdirSync(dirname(dir)).map((name) => join(dirname(dir), name))) {
     const age = Date.now() - (statSync(other, { throwIfNoEntry: false })?.mtimeMs ?? 0);
@@ -45,19 +45,19 @@ export function prepareParcels(end: End): string {
   return dir;
 }
 
-export function removeParcels(end: End): void {
-  rmSync(parcelDir(end), { recursive: true, force: true });
+export function removeBundles(side: OwnSide): void {
+  rmSync(bundleDir(side), { recursive: true, force: true });
 }
 
 /** Keeps an envelope for `pack`. In the store, no index would name it, and it could be collected first. */
-export function holdEnvelope(end: End, envelope: Buffer): BlobRef {
+export function holdEnvelope(side: OwnSide, envelope: Buffer): BlobRef {
   const digest = digestOf(envelope);
-  writeFileSync(join(prepareParcels(end), hexOf(digest)), envelope);
+  writeFileSync(join(prepareBundles(side), hexOf(digest)), envelope);
   return { digest, size: envelope.length };
 }
 
-function filesOf(end: End, blobs: BlobRef[]): string[] {
-  const [dir, { store }] = [parcelDir(end), workspaceOf(end)];
+function filesOf(side: OwnSide, blobs: BlobRef[]): string[] {
+  const [dir, { store }] = [bundleDir(side), workspaceOf(side)];
   return blobs.map(({ digest }) => {
     const file = [store.blobPath(digest), join(dir, hexOf(digest))].find((path) => existsSync(path));
     if (!file) throw missingBlob(digest);
@@ -65,32 +65,32 @@ function filesOf(end: End, blobs: BlobRef[]): string[] {
   });
 }
 
-/** The parcel in base64, if it is small enough. */
-export function inlineParcel(end: End, blobs: BlobRef[]): string | undefined {
+/** The bundle in base64, if it is small enough. */
+export function inlineBundle(side: OwnSide, blobs: BlobRef[]): string | undefined {
   if (blobs.reduce((total, { size }) => total + size, 0) > MAX_INLINE_BYTES) return undefined;
-  return Buffer.concat(filesOf(end, blobs).map((file) => readFileSync(file))).toString("base64");
+  return Buffer.concat(filesOf(side, blobs).map((file) => readFileSync(file))).toString("base64");
 }
 
-export async function pack(end: End, { blobs }: Requests["pack"]): Promise<void> {
-  prepareParcels(end);
+export async function pack(side: OwnSide, { blobs }: Requests["pack"]): Promise<void> {
+  prepareBundles(side);
   async function* content(): AsyncGenerator<Buffer> {
-    for (const file of filesOf(end, blobs)) yield* createReadStream(file, { highWaterMark: CHUNK_BYTES });
+    for (const file of filesOf(side, blobs)) yield* createReadStream(file, { highWaterMark: CHUNK_BYTES });
   }
-  await pipeline(content, createWriteStream(parcelFile(end, "source")), { signal: end.signal });
+  await pipeline(content, createWriteStream(bundleFile(side, "source")), { signal: side.signal });
 }
 
-export async function lacks(end: End, { blobs }: Requests["lacks"]): Promise<Replies["lacks"]> {
-  const { store } = workspaceOf(end);
+export async function lacks(side: OwnSide, { blobs }: Requests["lacks"]): Promise<Replies["lacks"]> {
+  const { store } = workspaceOf(side);
   return { blobs: blobs.filter((blob) => !store.hasBlob(blob)) };
 }
 
-/** Puts a parcel's blobs in the store, each checked against its digest, and returns the envelope among them. */
+/** Puts a bundle's blobs in the store, each checked against its digest, and returns the envelope among them. */
 export async function unpack(
-  end: End,
+  side: OwnSide,
   store: Store,
-  { blobs, inline, envelope }: Arrival,
+  { blobs, inline, envelope }: Incoming,
 ): Promise<Buffer | undefined> {
-  const file = parcelFile(end, "target");
+  const file = bundleFile(side, "target");
   const bytes = inline === undefined ? undefined : Buffer.from(inline, "base64");
   const read = (start: number, size: number): AsyncIterable<Buffer> | Buffer[] => {
     if (bytes || size === 0) return bytes ? [bytes.subarray(start, start + size)] : [];
@@ -104,7 +104,7 @@ export async function unpack(
   let sealed: Buffer | undefined;
   try {
     await mapConcurrently(placed, PARALLEL_BLOBS, async ({ digest, size, start }) => {
-      end.signal?.throwIfAborted();
+      side.signal?.throwIfAborted();
       if (digest !== envelope) return store.ingest({ mediaType: "", digest, size }, read(start, size));
       if (size > MAX_ENVELOPE_BYTES) throw new BentoError("LIMIT", "The sealed files exceed the limit of 128 MiB");
       const chunks = read(start, size);

@@ -7,16 +7,16 @@ import { DEFAULT_WORKSPACE } from "../../providers/provider.ts";
 import { readLaunchRecord } from "../../sidecar/workload/launch-record.ts";
 import { checkSandbox, workloadStatus } from "../../sidecar/workload.ts";
 import type { Replies, Requests } from "../protocol.ts";
-import { at, type End, workspaceOf } from "../side.ts";
-import { parcelFile, prepareParcels } from "./bundle.ts";
+import { at, type OwnSide, workspaceOf } from "../side.ts";
+import { bundleFile, prepareBundles } from "./bundle.ts";
 import { initIdles } from "./processes.ts";
 
-/** Checks that this end can play its role, and describes it. A source is not changed. */
-export async function hello(start: End, { role, workspace: given }: Requests["hello"]): Promise<Replies["hello"]> {
+/** Checks that this side can play its role, and describes it. A source is not changed. */
+export async function hello(start: OwnSide, { role, workspace: given }: Requests["hello"]): Promise<Replies["hello"]> {
   const { sandbox } = start;
   if (sandbox && role === "source") checkSandbox(sandbox, start.env);
-  const end = await at(given ?? defaultWorkspace(start, role), start);
-  const workspace = workspaceOf(end);
+  const side = await at(given ?? defaultWorkspace(start, role), start);
+  const workspace = workspaceOf(side);
   const { dir } = workspace;
   const stats = statSync(dir, { throwIfNoEntry: false });
   if (role === "source" && !stats) {
@@ -30,28 +30,28 @@ export async function hello(start: End, { role, workspace: given }: Requests["he
         hint: "Choose another path, or change its owner.",
       });
     }
-    prepareParcels(end);
+    prepareBundles(side);
   }
-  const status = sandbox ? await workloadStatus(end) : undefined;
+  const status = sandbox ? await workloadStatus(side) : undefined;
   const kernel = readIfPresent("/proc/sys/kernel/random/boot_id")?.toString().trim();
   return {
     dir,
     identity: stats && kernel && `${kernel} ${stats.dev} ${stats.ino} ${stats.birthtimeMs}`,
     isEmpty: !stats || readdirSync(dir).length === 0,
-    parcelFile: parcelFile(end, role),
+    bundleFile: bundleFile(side, role),
     workspaceId: workspace.id,
     settings: workspace.settingsText,
     command: status?.command && [...status.command],
     sidecarRemote:
-      status?.sidecar?.remote ?? (sandbox && readLaunchRecord(dir, end.env)?.launch.sidecarEnv?.BENTO_REMOTE),
-    released: sandbox !== undefined && !end.sidecar && readLaunchRecord(dir, end.env)?.released === true,
+      status?.sidecar?.remote ?? (sandbox && readLaunchRecord(dir, side.env)?.launch.sidecarEnv?.BENTO_REMOTE),
+    released: sandbox !== undefined && !side.sidecar && readLaunchRecord(dir, side.env)?.released === true,
     user: process.getuid?.() ? `${process.getuid()}:${process.getgid?.()}` : undefined,
-    sidecarPid: end.sidecar && status?.sidecar?.pid,
+    sidecarPid: side.sidecar && status?.sidecar?.pid,
     initIdles: sandbox === undefined || initIdles(sandbox),
   };
 }
 
-function defaultWorkspace({ env }: End, role: "source" | "target"): string {
+function defaultWorkspace({ env }: OwnSide, role: "source" | "target"): string {
   const inHome = join(homeDir(env), "workspace");
   const places = [DEFAULT_WORKSPACE, inHome];
   const present = places.filter((path) => existsSync(path));

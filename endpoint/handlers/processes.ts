@@ -11,11 +11,11 @@ import {
   type WorkloadOptions,
 } from "../../sidecar/workload.ts";
 import { LEASE_MS, MAX_LISTED, type Replies, type Requests } from "../protocol.ts";
-import type { End } from "../side.ts";
-import { removeParcels } from "./bundle.ts";
+import type { OwnSide } from "../side.ts";
+import { removeBundles } from "./bundle.ts";
 
-function optionsOf(end: End): WorkloadOptions & { leaseMs: number } {
-  return { ...end, sandbox: end.sandbox ?? "local", leaseMs: LEASE_MS };
+function optionsOf(side: OwnSide): WorkloadOptions & { leaseMs: number } {
+  return { ...side, sandbox: side.sandbox ?? "local", leaseMs: LEASE_MS };
 }
 
 /** An init such as tini is the provider's, but exits with its child. */
@@ -26,39 +26,39 @@ export function initIdles(sandbox: string): boolean {
   );
 }
 
-export async function freeze(end: End): Promise<Replies["freeze"]> {
-  const { token, unfrozen } = await freezeWorkload(optionsOf(end));
-  return { token, unfrozen: exceptIdleInit(unfrozen, end) };
+export async function freeze(side: OwnSide): Promise<Replies["freeze"]> {
+  const { token, unfrozen } = await freezeWorkload(optionsOf(side));
+  return { token, unfrozen: exceptIdleInit(unfrozen, side) };
 }
 
-export function renew(end: End, { token }: Requests["renew"]): Promise<void> {
-  return renewFreeze({ ...optionsOf(end), token });
+export function renew(side: OwnSide, { token }: Requests["renew"]): Promise<void> {
+  return renewFreeze({ ...optionsOf(side), token });
 }
 
-export async function release(end: End, { token, keepFrozen }: Requests["release"]): Promise<Replies["release"]> {
-  if (keepFrozen) return abandon(end, token);
-  const { survivors } = await releaseWorkload({ ...optionsOf(end), token });
+export async function release(side: OwnSide, { token, keepFrozen }: Requests["release"]): Promise<Replies["release"]> {
+  if (keepFrozen) return abandon(side, token);
+  const { survivors } = await releaseWorkload({ ...optionsOf(side), token });
   // A `sleep infinity` does no harm, and stopped it would ignore even a request to end.
-  if (initIdles(end.sandbox ?? "")) sendSignal(1, "SIGCONT");
-  removeParcels(end);
-  return { survivors: exceptIdleInit(survivors, end) };
+  if (initIdles(side.sandbox ?? "")) sendSignal(1, "SIGCONT");
+  removeBundles(side);
+  return { survivors: exceptIdleInit(survivors, side) };
 }
 
 /** Without its lease, nothing thaws the workload. */
-async function abandon(end: End, token: string): Promise<Replies["release"]> {
-  await renew(end, { token });
-  await retireSidecar(end);
-  markReleased(end.dir, end.env);
-  claimLease(end.env);
-  removeParcels(end);
+async function abandon(side: OwnSide, token: string): Promise<Replies["release"]> {
+  await renew(side, { token });
+  await retireSidecar(side);
+  markReleased(side.dir, side.env);
+  claimLease(side.env);
+  removeBundles(side);
   return { survivors: [] };
 }
 
-export async function finish(end: End): Promise<void> {
-  if (end.sandbox) await thawWorkload(optionsOf(end));
-  removeParcels(end);
+export async function finish(side: OwnSide): Promise<void> {
+  if (side.sandbox) await thawWorkload(optionsOf(side));
+  removeBundles(side);
 }
 
-function exceptIdleInit<Process extends { pid: number }>(processes: Process[], { sandbox = "" }: End): Process[] {
+function exceptIdleInit<Process extends { pid: number }>(processes: Process[], { sandbox = "" }: OwnSide): Process[] {
   return processes.filter(({ pid }) => pid !== 1 || !initIdles(sandbox)).slice(0, MAX_LISTED);
 }

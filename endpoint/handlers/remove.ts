@@ -7,29 +7,29 @@ import { loadCheckpoint } from "../../core/format/manifest.ts";
 import { decodeName, toNative } from "../../core/fs/names.ts";
 import { retireSidecar } from "../../sidecar/workload.ts";
 import { MAX_LISTED, type Replies, type Requests } from "../protocol.ts";
-import { type End, workspaceOf } from "../side.ts";
-import { removeParcels } from "./bundle.ts";
+import { type OwnSide, workspaceOf } from "../side.ts";
+import { removeBundles } from "./bundle.ts";
 import { compare } from "./source.ts";
 
-export async function remove(end: End, { digest }: Requests["remove"]): Promise<Replies["remove"]> {
-  removeParcels(end);
+export async function remove(side: OwnSide, { digest }: Requests["remove"]): Promise<Replies["remove"]> {
+  removeBundles(side);
   // It would save the emptied directory as the newest state.
-  await retireSidecar(end);
-  const left = await removeFiles({ ...end, sidecar: undefined }, digest);
-  if (left.length === 0) rmdirSync(end.dir);
+  await retireSidecar(side);
+  const left = await removeFiles({ ...side, sidecar: undefined }, digest);
+  if (left.length === 0) rmdirSync(side.dir);
   return { left: left.slice(0, MAX_LISTED) };
 }
 
 /** Deletes what a checkpoint holds from the directory that equals it. Returns what is left, such as ignored files. */
-export async function removeFiles(end: End, digest: string): Promise<string[]> {
+export async function removeFiles(side: OwnSide, digest: string): Promise<string[]> {
   const startedAt = Date.now();
-  if (!(await compare(end, { digest })).equal) {
-    throw new BentoError("CONFLICT", `${end.dir} has changed since it was copied, so nothing in it was deleted`);
+  if (!(await compare(side, { digest })).equal) {
+    throw new BentoError("CONFLICT", `${side.dir} has changed since it was copied, so nothing in it was deleted`);
   }
-  const { store } = workspaceOf(end);
+  const { store } = workspaceOf(side);
   const { shards, label } = loadCheckpoint(store, digest);
   const entries = [
-    ...(await listShards(store, shards, end)).flatMap((shard) => shard.entries),
+    ...(await listShards(store, shards, side)).flatMap((shard) => shard.entries),
     ...(label.sealed ?? []),
   ];
   const saved = new Set([SETTINGS_FILE, ...entries.map(({ path }) => path).filter((path) => !isOutside(path))]);
@@ -44,9 +44,9 @@ export async function removeFiles(end: End, digest: string): Promise<string[]> {
   }
 
   function clear(folder: string): void {
-    for (const name of readdirSync(toNative(`${end.dir}/${folder}`), { encoding: "buffer" })) {
+    for (const name of readdirSync(toNative(`${side.dir}/${folder}`), { encoding: "buffer" })) {
       const path = folder + decodeName(name);
-      const native = toNative(`${end.dir}/${path}`);
+      const native = toNative(`${side.dir}/${path}`);
       const stats = lstatSync(native);
       const leftBefore = left.length;
       if (!saved.has(path) || (path !== SETTINGS_FILE && isNewer(stats))) left.push(path);

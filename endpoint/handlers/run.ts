@@ -3,9 +3,9 @@ import { BentoError, errno } from "../../core/errors.ts";
 import { selfCommand } from "../../core/self.ts";
 import { MAX_OUTPUT_BYTES } from "../../providers/provider.ts";
 import type { Replies, Requests } from "../protocol.ts";
-import type { End } from "../side.ts";
+import type { OwnSide } from "../side.ts";
 
-export function run({ dir, env, signal }: End, { args }: Requests["run"]): Promise<Replies["run"]> {
+export function run({ dir, env, signal }: OwnSide, { args }: Requests["run"]): Promise<Replies["run"]> {
   const [program = "", ...prefix] = selfCommand(env);
   // Both streams, once escaped as JSON, have to fit in one answer.
   const options = { env, signal, maxBuffer: MAX_OUTPUT_BYTES / 4 };

@@ -16,57 +16,58 @@ import { openVault } from "../../core/secrets/seal/vault.ts";
 import { lineageOf } from "../../core/sync/lineage.ts";
 import { isEnvelope } from "../../core/sync/referrers.ts";
 import { fetchCheckpoint, pushCheckpoints } from "../../core/sync/sync.ts";
-import { type BlobRef, LEASE_MS, MAX_LISTED, type Replies, type Requests, type Shipment } from "../protocol.ts";
-import { type End, workspaceOf } from "../side.ts";
+import { type BlobRef, LEASE_MS, MAX_LISTED, type Outgoing, type Replies, type Requests } from "../protocol.ts";
+import { type OwnSide, workspaceOf } from "../side.ts";
 import { approveOwnFiles } from "./approved-files.ts";
-import { holdEnvelope, inlineParcel } from "./bundle.ts";
+import { holdEnvelope, inlineBundle } from "./bundle.ts";
 import { freeze, renew } from "./processes.ts";
 
-export async function capture(end: End, request: Requests["capture"]): Promise<Replies["capture"]> {
-  const { hooks, departure } = request;
-  const frozen = request.freeze ? await freeze(end) : undefined;
+export async function capture(side: OwnSide, request: Requests["capture"]): Promise<Replies["capture"]> {
+  const { hooks, destination } = request;
+  const frozen = request.freeze ? await freeze(side) : undefined;
   // The controller can renew only once it has our answer.
-  const renewal = frozen && setInterval(() => renew(end, frozen).catch(() => {}), LEASE_MS / 3);
+  const renewal = frozen && setInterval(() => renew(side, frozen).catch(() => {}), LEASE_MS / 3);
   try {
-    if (!workspaceOf(end).known) adoptId(end, request.workspaceId);
-    const saved = await saveNow(end, hooks);
-    const { dir, settings, store } = workspaceOf(end);
+    if (!workspaceOf(side).known) adoptId(side, request.workspaceId);
+    const saved = await saveNow(side, hooks);
+    const { dir, settings, store } = workspaceOf(side);
     const checkpoint = loadCheckpoint(store, saved.digest);
-    if (hooks && !end.sandbox) await approveOwnFiles(end, checkpoint);
-    const hook = hooks && departure.repository && { dir, settings, variables: { BENTO_REMOTE: departure.repository } };
-    if (hook) await runHook("pre_push", hook, end);
-    const shipment = await ship(end, checkpoint, saved.workspaceId, departure);
-    if (hook) await runHook("post_push", hook, end);
+    if (hooks && !side.sandbox) await approveOwnFiles(side, checkpoint);
+    const hook = hooks &&
+      destination.repository && { dir, settings, variables: { BENTO_REMOTE: destination.repository } };
+    if (hook) await runHook("pre_push", hook, side);
+    const outgoing = await sendCheckpoint(side, checkpoint, saved.workspaceId, destination);
+    if (hook) await runHook("post_push", hook, side);
     const [unreadable, ignored] = [saved.unreadable.slice(0, MAX_LISTED), saved.ignored.slice(0, MAX_LISTED)];
-    return { shipment, tag: isTag(saved.tag) ? saved.tag : "untagged", freeze: frozen, unreadable, ignored };
+    return { outgoing, tag: isTag(saved.tag) ? saved.tag : "untagged", freeze: frozen, unreadable, ignored };
   } finally {
     clearInterval(renewal);
   }
 }
 
 /** The controller has made keys and approvals for the id that `hello` proposed. */
-function adoptId(end: End, id: string): void {
+function adoptId(side: OwnSide, id: string): void {
   try {
-    updateSettings(end.dir, (document) => document.set("id", id));
+    updateSettings(side.dir, (document) => document.set("id", id));
   } catch (error) {
-    end.onNote?.(`Could not write bento.yaml: ${messageOf(error)}`);
+    side.onNote?.(`Could not write bento.yaml: ${messageOf(error)}`);
   }
 }
 
-function saveNow(end: End, hooks: boolean): Promise<SaveResult> {
+function saveNow(side: OwnSide, hooks: boolean): Promise<SaveResult> {
   const request = { message: "migrate", unattended: true, skipHooks: !hooks };
-  return end.sidecar ? end.sidecar.save(request, end) : save({ ...operationOf(end), ...request, dir: end.dir });
+  return side.sidecar ? side.sidecar.save(request, side) : save({ ...operationOf(side), ...request, dir: side.dir });
 }
 
-export async function compare(end: End, { digest }: Requests["compare"]): Promise<Replies["compare"]> {
-  return { equal: (await saveNow(end, false)).digest === digest };
+export async function compare(side: OwnSide, { digest }: Requests["compare"]): Promise<Replies["compare"]> {
+  return { equal: (await saveNow(side, false)).digest === digest };
 }
 
-export async function resolve(end: End, { ref }: Requests["resolve"]): Promise<Replies["resolve"]> {
-  const workspace = workspaceOf(end);
+export async function resolve(side: OwnSide, { ref }: Requests["resolve"]): Promise<Replies["resolve"]> {
+  const workspace = workspaceOf(side);
   const repository = isRemoteReference(ref) ? repositoryName(parseReference(ref)) : undefined;
-  const options = { ...operationOf(end), wantsShard: repository === undefined ? undefined : () => false };
-  const { checkpoint, workspaceId, tag } = await workspace.store.keepingBlobs(end, () =>
+  const options = { ...operationOf(side), wantsShard: repository === undefined ? undefined : () => false };
+  const { checkpoint, workspaceId, tag } = await workspace.store.keepingBlobs(side, () =>
     resolveCheckpoint(workspace, ref, options),
   );
   const { digest, label } = checkpoint;
@@ -74,47 +75,47 @@ export async function resolve(end: End, { ref }: Requests["resolve"]): Promise<R
     digest,
     tag,
     workspaceId: label.workspaceId ?? workspaceId,
-    settings: await settingsOf(end, label),
+    settings: await settingsOf(side, label),
     repository,
   };
 }
 
 /** A bento.yaml that holds a secret is sealed, and the label has it masked. */
-async function settingsOf(end: End, label: Label): Promise<string | undefined> {
+async function settingsOf(side: OwnSide, label: Label): Promise<string | undefined> {
   const seal = label.sealed?.find(({ path }) => path === SETTINGS_FILE);
-  const sealed = seal && (await openSealed(openVault(workspaceOf(end).store, end.env), seal));
+  const sealed = seal && (await openSealed(openVault(workspaceOf(side).store, side.env), seal));
   return sealed?.content.toString() ?? label.settings;
 }
 
-export function send(end: End, { digest, origin, departure }: Requests["send"]): Promise<Shipment> {
-  const { store, id } = workspaceOf(end);
-  return store.keepingBlobs(end, async () => {
+export function send(side: OwnSide, { digest, origin, destination }: Requests["send"]): Promise<Outgoing> {
+  const { store, id } = workspaceOf(side);
+  return store.keepingBlobs(side, async () => {
     if (origin === undefined) {
       const checkpoint = loadCheckpoint(store, digest);
-      return ship(end, checkpoint, checkpoint.label.workspaceId ?? id, departure);
+      return sendCheckpoint(side, checkpoint, checkpoint.label.workspaceId ?? id, destination);
     }
-    const staysThere = origin === departure.repository;
+    const staysThere = origin === destination.repository;
     const shards = staysThere ? () => false : undefined;
-    const fetched = await fetchCheckpoint(store, { ...parseRemote(origin), digest }, { ...operationOf(end), shards });
-    if (!staysThere) return ship(end, fetched, fetched.workspaceId, departure);
-    // We may have no right to push there, so the envelope for the target's key goes by parcel.
-    return parcelOf(end, fetched, [], departure.recipient);
+    const fetched = await fetchCheckpoint(store, { ...parseRemote(origin), digest }, { ...operationOf(side), shards });
+    if (!staysThere) return sendCheckpoint(side, fetched, fetched.workspaceId, destination);
+    // We may have no right to push there, so the envelope for the target's key goes in a bundle.
+    return bundleOf(side, fetched, [], destination.recipient);
   });
 }
 
-async function ship(
-  end: End,
+async function sendCheckpoint(
+  side: OwnSide,
   checkpoint: Checkpoint,
   workspaceId: string,
-  departure: Requests["send"]["departure"],
-): Promise<Shipment> {
-  const { store, settings, env } = workspaceOf(end);
+  destination: Requests["send"]["destination"],
+): Promise<Outgoing> {
+  const { store, settings, env } = workspaceOf(side);
   const { digest, size, manifest } = checkpoint;
-  const { repository: remote, recipient } = departure;
+  const { repository: remote, recipient } = destination;
   if (remote !== undefined) {
     const others = settings.recipients?.length ? await pushRecipients(settings, {}, env) : [];
     const pushed = await pushCheckpoints({
-      ...end,
+      ...side,
       store,
       workspaceId,
       remote,
@@ -122,7 +123,7 @@ async function ship(
       recipients: [recipient, ...others],
     });
     for (const { tag, keptAs } of pushed.diverged) {
-      end.onNote?.(`${tag} in ${remote} has another history, and was left alone. This checkpoint is ${keptAs} there.`);
+      side.onNote?.(`${tag} in ${remote} has another history, and was left alone. This checkpoint is ${keptAs} there.`);
     }
     return { digest, bytesSent: pushed.bytesSent, blobs: [], attachments: [], ancestors: [] };
   }
@@ -136,25 +137,30 @@ async function ship(
     ...attached.flatMap((entry) => attachmentBlobs(store, entry)),
     { digest, size },
   ];
-  const known = new Set(departure.known);
+  const known = new Set(destination.known);
   const blobs = all.filter((blob) => !known.has(blob.digest) && known.add(blob.digest));
   return {
-    ...(await parcelOf(end, checkpoint, blobs, recipient)),
+    ...(await bundleOf(side, checkpoint, blobs, recipient)),
     attachments: attached.map((entry) => entry.digest),
     ancestors: (await lineageOf(store, workspaceId).chain(digest)).slice(1, MAX_LISTED),
   };
 }
 
-async function parcelOf(end: End, checkpoint: Checkpoint, stored: BlobRef[], recipient: string): Promise<Shipment> {
-  const sealed = await exportSealed(workspaceOf(end).store, checkpoint, [recipient], end.env);
-  const envelope = sealed && holdEnvelope(end, sealed);
+async function bundleOf(
+  side: OwnSide,
+  checkpoint: Checkpoint,
+  stored: BlobRef[],
+  recipient: string,
+): Promise<Outgoing> {
+  const sealed = await exportSealed(workspaceOf(side).store, checkpoint, [recipient], side.env);
+  const envelope = sealed && holdEnvelope(side, sealed);
   const blobs = [...(envelope ? [envelope] : []), ...stored].map(({ digest, size }) => ({ digest, size }));
   const { digest } = checkpoint;
   return {
     digest,
     bytesSent: 0,
     blobs,
-    inline: inlineParcel(end, blobs),
+    inline: inlineBundle(side, blobs),
     envelope: envelope?.digest,
     attachments: [],
     ancestors: [],

@@ -11,55 +11,55 @@ import { writeDirectoryRecord } from "../../core/workspace/directory-record.ts";
 import { markReleased } from "../../sidecar/workload/launch-record.ts";
 import { startSidecar } from "../../sidecar/workload.ts";
 import { MAX_LISTED, type Replies, type Requests } from "../protocol.ts";
-import { type End, workspaceOf } from "../side.ts";
+import { type OwnSide, workspaceOf } from "../side.ts";
 import { hasOnlyApprovedFiles } from "./approved-files.ts";
-import { removeParcels, unpack } from "./bundle.ts";
+import { removeBundles, unpack } from "./bundle.ts";
 import { removeFiles } from "./remove.ts";
 
-/** Brings a checkpoint into this end's store and history. */
-export function arrive(end: End, { digest, arrival }: Requests["receive"]): Promise<void> {
-  const { store, env } = workspaceOf(end);
-  return store.keepingBlobs(end, async () => {
-    const envelope = await unpack(end, store, arrival);
+/** Brings a checkpoint into this side's store and history. */
+export function receive(side: OwnSide, { digest, incoming }: Requests["receive"]): Promise<void> {
+  const { store, env } = workspaceOf(side);
+  return store.keepingBlobs(side, async () => {
+    const envelope = await unpack(side, store, incoming);
     if (envelope) await importSealed(store, envelope, { env });
-    if (arrival.repository !== undefined) {
-      await fetchCheckpoint(store, { ...parseRemote(arrival.repository), digest }, end);
+    if (incoming.repository !== undefined) {
+      await fetchCheckpoint(store, { ...parseRemote(incoming.repository), digest }, side);
       return;
     }
     const checkpoint = loadCheckpoint(store, digest);
-    const workspaceId = workspaceIdOf(checkpoint, end.dir);
-    await recordCheckpoint(store, workspaceId, checkpoint, { ...end, ancestors: arrival.ancestors });
-    await recordAttachments(store, workspaceId, digest, arrival.attachments, end);
+    const workspaceId = workspaceIdOf(checkpoint, side.dir);
+    await recordCheckpoint(store, workspaceId, checkpoint, { ...side, ancestors: incoming.ancestors });
+    await recordAttachments(store, workspaceId, digest, incoming.attachments, side);
   });
 }
 
-export async function openCheckpoint(end: End, request: Requests["open"]): Promise<Replies["open"]> {
-  const { digest, arrival, final, trust } = request;
-  if (arrival) await arrive(end, { digest, arrival });
-  const before = workspaceOf(end);
+export async function openCheckpoint(side: OwnSide, request: Requests["open"]): Promise<Replies["open"]> {
+  const { digest, incoming, final, trust } = request;
+  if (incoming) await receive(side, { digest, incoming });
+  const before = workspaceOf(side);
   const options = {
-    ...operationOf(end),
-    dir: end.dir,
+    ...operationOf(side),
+    dir: side.dir,
     ref: digest,
     trust,
     verify: final,
     relocate: final,
     skipHooks: !final,
   };
-  const opened = await open({ ...options, allowExternal: await mayWriteOutside(end, request) });
-  const { store, record } = workspaceOf(end);
+  const opened = await open({ ...options, allowExternal: await mayWriteOutside(side, request) });
+  const { store, record } = workspaceOf(side);
   if (request.again && record && record.undo?.digest !== before.record?.undo?.digest && !opened.backup?.created) {
     writeDirectoryRecord(store, { ...record, undo: before.record?.undo });
   }
-  if (request.launch) await launch(end, { launch: request.launch });
-  if (final) removeParcels(end);
+  if (request.launch) await launch(side, { launch: request.launch });
+  if (final) removeBundles(side);
   return replyTo(opened);
 }
 
-async function mayWriteOutside(end: End, { digest, allowExternal }: Requests["open"]): Promise<boolean> {
-  if (allowExternal || !end.sandbox || !end.env.BENTO_APPROVALS) return allowExternal;
-  const checkpoint = loadCheckpoint(workspaceOf(end).store, digest);
-  return hasOnlyApprovedFiles(end, checkpoint, workspaceIdOf(checkpoint, end.dir));
+async function mayWriteOutside(side: OwnSide, { digest, allowExternal }: Requests["open"]): Promise<boolean> {
+  if (allowExternal || !side.sandbox || !side.env.BENTO_APPROVALS) return allowExternal;
+  const checkpoint = loadCheckpoint(workspaceOf(side).store, digest);
+  return hasOnlyApprovedFiles(side, checkpoint, workspaceIdOf(checkpoint, side.dir));
 }
 
 function replyTo({ digest, backup, resume, ...lists }: OpenResult): Replies["open"] {
@@ -75,26 +75,26 @@ function replyTo({ digest, backup, resume, ...lists }: OpenResult): Replies["ope
   };
 }
 
-export async function launch(end: End, request: Requests["launch"]): Promise<void> {
+export async function launch(side: OwnSide, request: Requests["launch"]): Promise<void> {
   // The key and the approvals reach the sidecar through the launch, which keeps them from the workload.
-  const { BENTO_SECRET_KEY: _key, BENTO_APPROVALS: _approvals, ...env } = end.env;
-  const sidecarEnv = { ...request.launch.sidecarEnv, BENTO_STORE: workspaceOf(end).store.root };
-  await startSidecar({ ...operationOf(end), env, dir: end.dir, launch: { ...request.launch, sidecarEnv } });
+  const { BENTO_SECRET_KEY: _key, BENTO_APPROVALS: _approvals, ...env } = side.env;
+  const sidecarEnv = { ...request.launch.sidecarEnv, BENTO_STORE: workspaceOf(side).store.root };
+  await startSidecar({ ...operationOf(side), env, dir: side.dir, launch: { ...request.launch, sidecarEnv } });
 }
 
-export async function revert(end: End, request: Requests["revert"]): Promise<void> {
+export async function revert(side: OwnSide, request: Requests["revert"]): Promise<void> {
   const { backup, wasEmpty, launched, earlierSidecar } = request;
   // The source goes on, so the work must not run here too.
-  if (launched && end.sidecar && (await end.sidecar.status(end)).pid !== earlierSidecar) {
-    await end.sidecar.retire({ endWorkload: true }, end);
-    markReleased(end.dir, end.env);
+  if (launched && side.sidecar && (await side.sidecar.status(side)).pid !== earlierSidecar) {
+    await side.sidecar.retire({ endWorkload: true }, side);
+    markReleased(side.dir, side.env);
   }
-  const { record } = workspaceOf(end);
-  const undo = { ...operationOf(end), dir: end.dir, relocate: false, skipHooks: true };
+  const { record } = workspaceOf(side);
+  const undo = { ...operationOf(side), dir: side.dir, relocate: false, skipHooks: true };
   if (record?.opening || (backup !== undefined && record?.undo?.digest === backup))
     await open({ ...undo, ref: "undo" });
   else if (backup !== undefined) await open({ ...undo, ref: backup });
-  const { head } = workspaceOf(end);
-  if (wasEmpty && head) await removeFiles(end, head);
-  removeParcels(end);
+  const { head } = workspaceOf(side);
+  if (wasEmpty && head) await removeFiles(side, head);
+  removeBundles(side);
 }

@@ -85,7 +85,7 @@ function clientOptions({ host, certificates }: Endpoint, env: Env): Docker.Docke
   const text = host.includes("://") ? host : `tcp://${host}`;
   const url = URL.canParse(text) ? new URL(text) : undefined;
   if (!url?.hostname || !["tcp:", "http:", "https:", "ssh:"].includes(url.protocol)) {
-    throw new BentoError("CONFIG", `"${host}" is not the address of a Docker engine`, {
+    throw new BentoError("CONFIG", `"${host}" is not the address of a Docker daemon`, {
       hint: "Set DOCKER_HOST to unix:///PATH, tcp://HOST:PORT or ssh://USER@HOST.",
     });
   }
@@ -126,13 +126,13 @@ function explain(cause: unknown, action: string, host: string): BentoError {
     return new BentoError(code, `Cannot ${action}: ${reason.trim()}`, { cause });
   }
   if (errno(cause) === "EACCES") {
-    return new BentoError("AUTH", `This user may not use the Docker engine at ${host}`, {
-      hint: "Join the docker group, or point DOCKER_HOST at an engine of your own.",
+    return new BentoError("AUTH", `This user may not use the Docker daemon at ${host}`, {
+      hint: "Join the docker group, or point DOCKER_HOST at a daemon of your own.",
       cause,
     });
   }
-  return new BentoError("PROVIDER", `Cannot reach the Docker engine at ${host} (${errno(cause) ?? messageOf(cause)})`, {
-    hint: "Start Docker, or point DOCKER_HOST at an engine that runs.",
+  return new BentoError("PROVIDER", `Cannot reach the Docker daemon at ${host} (${errno(cause) ?? messageOf(cause)})`, {
+    hint: "Start Docker, or point DOCKER_HOST at a daemon that runs.",
     cause,
   });
 }

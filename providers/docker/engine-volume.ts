@@ -1,4 +1,4 @@
-// Containers share the engine through a read-only volume, so each Docker engine is sent it once.
+// Containers share the engine through a read-only volume, so each Docker daemon is sent it once.
 // A volume is filled by one process and never written again, which needs no lock.
 import { createHash, randomBytes } from "node:crypto";
 import { readFileSync, statSync } from "node:fs";

@@ -7,7 +7,7 @@ import { type DockerClient, ignoreStatus } from "./client.ts";
 
 const ARCHITECTURES: Readonly<Record<string, Architecture>> = { amd64: "x64", arm64: "arm64" };
 
-/** Pulls the image if the Docker engine lacks it. */
+/** Pulls the image if the Docker daemon lacks it. */
 export async function ensureImage(
   docker: DockerClient,
   name: string,
@@ -46,7 +46,7 @@ async function pull(docker: DockerClient, name: string, operation: Operation): P
   if (failure) throw new BentoError("PROVIDER", `Cannot pull image ${name}: ${failure}`, { hint });
 }
 
-/** The Docker engine has no logins of its own: its client sends one with each pull. */
+/** The Docker daemon has no logins of its own: its client sends one with each pull. */
 async function loginFor(image: string, operation: Operation): Promise<object> {
   const [first = "", ...rest] = image.split("/");
   const host = rest.length > 0 && /[.:]|^localhost$/.test(first) ? canonicalHost(first) : DOCKER_HUB;

@@ -5,7 +5,7 @@ import { CREATE_OPTIONS, createContainer } from "./create.ts";
 import { removeUnusedEngines } from "./engine-volume.ts";
 import { describe, findContainer, runningContainer } from "./sandbox.ts";
 
-/** Containers of a Docker engine, or of anything that speaks its API. */
+/** Containers of a Docker daemon, or of anything that speaks its API. */
 export const docker: ProviderDefinition = {
   scheme: "docker",
   options: CREATE_OPTIONS,

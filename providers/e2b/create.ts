@@ -1,5 +1,5 @@
 import { randomUUID } from "node:crypto";
-import { Sandbox as Session } from "e2b";
+import { Sandbox as SdkSandbox } from "e2b";
 import { BentoError, messageOf } from "../../core/errors.ts";
 import type { Operation } from "../../core/operation.ts";
 import { metadataKeys } from "../cloud/metadata.ts";
@@ -9,7 +9,7 @@ import type { Connection } from "./connection.ts";
 import { callE2b, statusOf } from "./errors.ts";
 import { runCommand } from "./exec.ts";
 import { DEFAULT_TEMPLATE } from "./index.ts";
-import { findSession, listSessions } from "./lookup.ts";
+import { findSdkSandbox, listSdkSandboxes } from "./lookup.ts";
 import { DEFAULT_LIFETIME_SECONDS, e2bSandbox, RESERVE_MS } from "./sandbox.ts";
 
 const LIFETIME_SECONDS = { min: RESERVE_MS / 1000, max: 24 * 3600 };
@@ -19,7 +19,7 @@ export async function createSandbox(connection: Connection, spec: SandboxSpec, o
   const onTimeout = spec.options["on-timeout"] ?? "pause";
   if (onTimeout !== "pause" && onTimeout !== "kill") throw badOption("on-timeout", onTimeout, "pause or kill");
   const address = `e2b://${spec.name}`;
-  if (await findSession(connection, spec.name, operation))
+  if (await findSdkSandbox(connection, spec.name, operation))
     throw new BentoError("CONFLICT", `${address} already exists`);
 
   const template = spec.image ?? DEFAULT_TEMPLATE;
@@ -31,19 +31,19 @@ export async function createSandbox(connection: Connection, spec: SandboxSpec, o
     ...(spec.workspace && { [metadataKeys.workspace]: spec.workspace }),
   };
   const doing = `create ${address}`;
-  let session: Session | undefined;
+  let client: SdkSandbox | undefined;
   try {
     // The request is not aborted: E2B would make the sandbox all the same, and we would not learn its id.
     const created = await callE2b(doing, operation, () =>
-      Session.create(template, { ...connection, metadata, timeoutMs: seconds * 1000, lifecycle: { onTimeout } }),
+      SdkSandbox.create(template, { ...connection, metadata, timeoutMs: seconds * 1000, lifecycle: { onTimeout } }),
     );
-    session = created;
+    client = created;
     const { workspace } = spec;
     if (workspace) await callE2b(doing, operation, () => makeWorkspace(created, workspace, operation));
     const info = await callE2b(doing, operation, () => created.getInfo({ signal: operation.signal }));
     return e2bSandbox(connection, info, created);
   } catch (error) {
-    await removeLeftovers(connection, creation, session).catch((cause: unknown) => {
+    await removeLeftovers(connection, creation, client).catch((cause: unknown) => {
       operation.onNote?.(`${address} may exist: remove it with \`bento sandbox rm ${address}\` (${messageOf(cause)})`);
     });
     throw statusOf(error) === 404 ? unknownTemplate(template, error) : error;
@@ -51,22 +51,22 @@ export async function createSandbox(connection: Connection, spec: SandboxSpec, o
 }
 
 /** A template's user is not root, and may not be allowed to make the directory. */
-async function makeWorkspace(session: Session, workspace: string, { signal }: Operation): Promise<void> {
+async function makeWorkspace(client: SdkSandbox, workspace: string, { signal }: Operation): Promise<void> {
   const asUser = ["sh", "-c", 'mkdir -p "$1" || echo "$(id -u):$(id -g)"', "sh", workspace];
-  const owner = (await runCommand(session, asUser, { signal })).stdout.trim();
+  const owner = (await runCommand(client, asUser, { signal })).stdout.trim();
   if (owner === "") return;
   const asRoot = ["sh", "-c", 'mkdir -p "$1" && chown "$2" "$1"', "sh", workspace, owner];
-  const { exitCode, stderr } = await runCommand(session, asRoot, { signal, user: "root" });
+  const { exitCode, stderr } = await runCommand(client, asRoot, { signal, user: "root" });
   if (exitCode !== 0) throw new BentoError("PROVIDER", `Could not make ${workspace} on E2B: ${stderr.trim()}`);
 }
 
 async function removeLeftovers(
   connection: Connection,
   creation: Record<string, string>,
-  session: Session | undefined,
+  client: SdkSandbox | undefined,
 ): Promise<void> {
-  for (const { sandboxId } of session ? [session] : await listSessions(connection, creation, {})) {
-    await callE2b("delete the new sandbox", {}, () => Session.kill(sandboxId, connection));
+  for (const { sandboxId } of client ? [client] : await listSdkSandboxes(connection, creation, {})) {
+    await callE2b("delete the new sandbox", {}, () => SdkSandbox.kill(sandboxId, connection));
   }
 }
 

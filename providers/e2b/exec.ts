@@ -1,12 +1,12 @@
 import { randomUUID } from "node:crypto";
-import { CommandExitError, type CommandHandle, NotFoundError, type Sandbox as Session } from "e2b";
+import { CommandExitError, type CommandHandle, NotFoundError, type Sandbox as SdkSandbox } from "e2b";
 import { BentoError } from "../../core/errors.ts";
 import { quote } from "../../core/shell-words.ts";
 import { type ExecOptions, type ExecResult, MAX_OUTPUT_BYTES } from "../provider.ts";
 
 /** Runs a command to its end, however long that takes. */
 export async function runCommand(
-  session: Session,
+  client: SdkSandbox,
   command: readonly string[],
   { stdin, signal, user }: ExecOptions & { readonly user?: string },
 ): Promise<ExecResult> {
@@ -20,7 +20,7 @@ export async function runCommand(
     if (printedBytes <= MAX_OUTPUT_BYTES + 2 * mark.length) return;
     throw new BentoError("LIMIT", `${command[0]} printed more than ${MAX_OUTPUT_BYTES / 2 ** 20} MiB in the sandbox`);
   };
-  const handle = await session.commands.run(`printf ${mark}; printf ${mark} >&2; exec ${quote(...command)} ${input}`, {
+  const handle = await client.commands.run(`printf ${mark}; printf ${mark} >&2; exec ${quote(...command)} ${input}`, {
     background: true,
     // Without this, envd kills the command after 60 seconds.
     timeoutMs: 0,
@@ -38,7 +38,7 @@ export async function runCommand(
   } catch (error) {
     // Losing the connection does not end the command.
     await handle.disconnect();
-    await session.commands.kill(handle.pid, { requestTimeoutMs: 5_000 }).catch(() => {});
+    await client.commands.kill(handle.pid, { requestTimeoutMs: 5_000 }).catch(() => {});
     throw error;
   }
 }

@@ -8,7 +8,7 @@ import {
   RateLimitError,
   SandboxError,
   SandboxNotFoundError,
-  type Sandbox as Session,
+  type Sandbox as SdkSandbox,
 } from "e2b";
 import { TransientError } from "../../core/oci/registry/retry.ts";
 import { createTransport, type HttpRequest } from "../../core/oci/registry/transport.ts";
@@ -22,7 +22,7 @@ const MAX_REPLY_BYTES = 64 * 1024;
  * keeps a copy of a streamed body in case of a redirect, and for an older envd the SDK does not stream at all.
  */
 export async function uploadFile(
-  session: Session,
+  client: SdkSandbox,
   localFile: string,
   sandboxFile: string,
   operation: Operation,
@@ -32,10 +32,10 @@ export async function uploadFile(
   const headers = {
     "content-type": `multipart/form-data; boundary=${boundary}`,
     // For a cluster that serves all its sandboxes at one address.
-    "e2b-sandbox-id": session.sandboxId,
+    "e2b-sandbox-id": client.sandboxId,
     "e2b-sandbox-port": String(ConnectionConfig.envdPort),
   };
-  const url = new URL(await session.uploadUrl(sandboxFile));
+  const url = new URL(await client.uploadUrl(sandboxFile));
   const transport = createTransport(operation);
   try {
     const response = await transport.send({ method: "POST", url, headers, body });
@@ -43,7 +43,7 @@ export async function uploadFile(
     if (response.status !== 200) throw refusal(response.status, reply);
   } catch (error) {
     if (!(error instanceof TransientError)) throw error;
-    const isRunning = await session.isRunning({ signal: operation.signal }).catch(() => true);
+    const isRunning = await client.isRunning({ signal: operation.signal }).catch(() => true);
     throw isRunning ? new Error(error.message) : new SandboxNotFoundError(error.message);
   } finally {
     transport.close();
@@ -51,12 +51,12 @@ export async function uploadFile(
 }
 
 export async function downloadFile(
-  session: Session,
+  client: SdkSandbox,
   sandboxFile: string,
   localFile: string,
   { signal }: Operation,
 ): Promise<void> {
-  const body = await session.files.read(sandboxFile, { format: "stream", signal });
+  const body = await client.files.read(sandboxFile, { format: "stream", signal });
   await pipeline(body, createWriteStream(localFile), { signal });
 }
 

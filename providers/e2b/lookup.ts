@@ -1,4 +1,4 @@
-import { SandboxNotFoundError, Sandbox as Session, type SandboxInfo as SessionInfo } from "e2b";
+import { SandboxNotFoundError, Sandbox as SdkSandbox, type SandboxInfo as SdkSandboxInfo } from "e2b";
 import { BentoError } from "../../core/errors.ts";
 import type { Operation } from "../../core/operation.ts";
 import { metadataKeys } from "../cloud/metadata.ts";
@@ -8,26 +8,28 @@ import { callE2b, statusOf } from "./errors.ts";
 const ID = /^[a-z0-9]+$/;
 
 /** The team's running and paused sandboxes that have all of `metadata`. */
-export async function listSessions(
+export async function listSdkSandboxes(
   connection: Connection,
   metadata: Record<string, string> | undefined,
   operation: Operation,
-): Promise<SessionInfo[]> {
-  const pages = Session.list({ ...connection, query: { metadata, state: ["running", "paused"] } });
-  const sessions: SessionInfo[] = [];
+): Promise<SdkSandboxInfo[]> {
+  const pages = SdkSandbox.list({ ...connection, query: { metadata, state: ["running", "paused"] } });
+  const sandboxes: SdkSandboxInfo[] = [];
   while (pages.hasNext) {
-    sessions.push(...(await callE2b("list sandboxes", operation, () => pages.nextItems({ signal: operation.signal }))));
+    sandboxes.push(
+      ...(await callE2b("list sandboxes", operation, () => pages.nextItems({ signal: operation.signal }))),
+    );
   }
-  return sessions;
+  return sandboxes;
 }
 
 /** Finds a sandbox by the name that bento gave it, or else by its id. It is not resumed. */
-export async function findSession(
+export async function findSdkSandbox(
   connection: Connection,
   name: string,
   operation: Operation,
-): Promise<SessionInfo | undefined> {
-  const named = await listSessions(connection, { [metadataKeys.name]: name }, operation);
+): Promise<SdkSandboxInfo | undefined> {
+  const named = await listSdkSandboxes(connection, { [metadataKeys.name]: name }, operation);
   if (named.length > 1) {
     throw new BentoError("CONFLICT", `${named.length} E2B sandboxes are named ${name}`, {
       hint: `Name one by its id: ${named.map(({ sandboxId }) => `e2b://${sandboxId}`).join(", ")}.`,
@@ -35,7 +37,7 @@ export async function findSession(
   }
   if (named[0] || !ID.test(name)) return named[0];
   return callE2b(`look up e2b://${name}`, operation, () =>
-    Session.getInfo(name, { ...connection, signal: operation.signal }).catch((error: unknown) => {
+    SdkSandbox.getInfo(name, { ...connection, signal: operation.signal }).catch((error: unknown) => {
       if (error instanceof SandboxNotFoundError || statusOf(error) === 400) return undefined;
       throw error;
     }),

@@ -3,15 +3,15 @@ import { reachOf, unreachableRegistry } from "../cloud/reachability.ts";
 import type { Provider } from "../provider.ts";
 import { connectionFrom, isHosted } from "./connection.ts";
 import { createSandbox } from "./create.ts";
-import { findSession, listSessions } from "./lookup.ts";
+import { findSdkSandbox, listSdkSandboxes } from "./lookup.ts";
 import { e2bSandbox, infoOf } from "./sandbox.ts";
 
 export function connectE2b(connecting: Operation): Provider {
   const connection = connectionFrom(envOf(connecting));
   return {
     async check(operation) {
-      const sessions = await listSessions(connection, undefined, operation);
-      return `E2B at ${connection.apiUrl}, sandboxes: ${sessions.length}`;
+      const sandboxes = await listSdkSandboxes(connection, undefined, operation);
+      return `E2B at ${connection.apiUrl}, sandboxes: ${sandboxes.length}`;
     },
     async checkRegistry(host) {
       const reach = await reachOf(host);
@@ -20,10 +20,10 @@ export function connectE2b(connecting: Operation): Provider {
       throw unreachableRegistry("An E2B sandbox", host, reach, hint);
     },
     async find(name, operation) {
-      const found = await findSession(connection, name, operation);
+      const found = await findSdkSandbox(connection, name, operation);
       return found && e2bSandbox(connection, found);
     },
-    list: async (operation) => (await listSessions(connection, undefined, operation)).map(infoOf),
+    list: async (operation) => (await listSdkSandboxes(connection, undefined, operation)).map(infoOf),
     create: (spec, operation) => createSandbox(connection, spec, operation),
   };
 }

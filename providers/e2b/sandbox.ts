@@ -1,4 +1,4 @@
-import { Sandbox as Session, type SandboxInfo as SessionInfo } from "e2b";
+import { Sandbox as SdkSandbox, type SandboxInfo as SdkSandboxInfo } from "e2b";
 import { BentoError } from "../../core/errors.ts";
 import type { Operation } from "../../core/operation.ts";
 import { labelsOf, metadataKeys } from "../cloud/metadata.ts";
@@ -14,7 +14,7 @@ const CHECK_EVERY_MS = 60_000;
 /** The longest run that every plan allows. */
 export const DEFAULT_LIFETIME_SECONDS = 3600;
 
-export function infoOf({ sandboxId, templateId, name, metadata, state, endAt }: SessionInfo): SandboxInfo {
+export function infoOf({ sandboxId, templateId, name, metadata, state, endAt }: SdkSandboxInfo): SandboxInfo {
   return {
     name: metadata[metadataKeys.name] ?? sandboxId,
     state: state === "running" ? "running" : "stopped",
@@ -25,28 +25,28 @@ export function infoOf({ sandboxId, templateId, name, metadata, state, endAt }: 
   };
 }
 
-/** `connected` is the session that has just created or resumed the sandbox. Else one is opened at the first use. */
-export function e2bSandbox(connection: Connection, found: SessionInfo, connected?: Session): Sandbox {
+/** `connected` is the client that has just created or resumed the sandbox. Else one is opened at the first use. */
+export function e2bSandbox(connection: Connection, found: SdkSandboxInfo, connected?: SdkSandbox): Sandbox {
   const info = infoOf(found);
   const { sandboxId } = found;
   const address = `e2b://${info.name}`;
   let isPaused = info.state === "stopped";
-  let session = connected;
+  let client = connected;
   let endsAt = found.endAt.getTime();
 
   /** Connecting is also E2B's way to lengthen a sandbox's time without ever shortening it. */
-  async function liveSession({ signal }: Operation): Promise<Session> {
-    if (session && endsAt - Date.now() > RESERVE_MS / 2) return session;
-    session = await Session.connect(sandboxId, { ...connection, timeoutMs: RESERVE_MS, signal });
+  async function liveClient({ signal }: Operation): Promise<SdkSandbox> {
+    if (client && endsAt - Date.now() > RESERVE_MS / 2) return client;
+    client = await SdkSandbox.connect(sandboxId, { ...connection, timeoutMs: RESERVE_MS, signal });
     endsAt = Math.max(endsAt, Date.now() + RESERVE_MS);
-    return session;
+    return client;
   }
 
-  async function use<T>(doing: string, operation: Operation, work: (session: Session) => Promise<T>): Promise<T> {
+  async function use<T>(doing: string, operation: Operation, work: (client: SdkSandbox) => Promise<T>): Promise<T> {
     // Connecting would resume it, and so start its workload and its bill.
     if (isPaused) throw new BentoError("PROVIDER", `Could not ${doing}: the sandbox is paused`);
-    const current = await callE2b(doing, operation, () => liveSession(operation));
-    const timer = setInterval(() => liveSession(operation).catch(() => {}), CHECK_EVERY_MS);
+    const current = await callE2b(doing, operation, () => liveClient(operation));
+    const timer = setInterval(() => liveClient(operation).catch(() => {}), CHECK_EVERY_MS);
     try {
       return await callE2b(doing, operation, () => work(current));
     } finally {
@@ -71,8 +71,8 @@ export function e2bSandbox(connection: Connection, found: SessionInfo, connected
       const options = { ...connection, signal: operation.signal };
       const timeoutMs = DEFAULT_LIFETIME_SECONDS * 1000;
       const doing = `resume ${address}`;
-      const resumed = await callE2b(doing, operation, () => Session.connect(sandboxId, { ...options, timeoutMs }));
-      const current = await callE2b(doing, operation, () => Session.getInfo(sandboxId, options));
+      const resumed = await callE2b(doing, operation, () => SdkSandbox.connect(sandboxId, { ...options, timeoutMs }));
+      const current = await callE2b(doing, operation, () => SdkSandbox.getInfo(sandboxId, options));
       if (current.lifecycle?.onTimeout !== "pause") {
         operation.onNote?.(`Resumed ${address}. Unless it is paused again, E2B deletes it in an hour.`);
       }
@@ -82,13 +82,13 @@ export function e2bSandbox(connection: Connection, found: SessionInfo, connected
     /** E2B's only stop that keeps the files is a pause. With `kill`, the processes are not kept. */
     async stop(operation) {
       const options = { ...connection, signal: operation.signal, keepMemory: operation.kill ? false : undefined };
-      await callE2b(`pause ${address}`, operation, () => Session.pause(sandboxId, options));
+      await callE2b(`pause ${address}`, operation, () => SdkSandbox.pause(sandboxId, options));
       isPaused = true;
     },
 
     async destroy(operation) {
       const options = { ...connection, signal: operation.signal };
-      await callE2b(`delete ${address}`, operation, () => Session.kill(sandboxId, options));
+      await callE2b(`delete ${address}`, operation, () => SdkSandbox.kill(sandboxId, options));
     },
   };
 }

@@ -7,7 +7,7 @@ import { type Method, replySchemas } from "../../endpoint/protocol.ts";
 import { MAX_OUTPUT_BYTES } from "../../providers/provider.ts";
 
 const digest = `sha256:${"a".repeat(64)}`;
-const line = (message: object) => `${JSON.stringify({ bento: 1, id: 1, ...message })}\n`;
+const line = (message: object) => `${JSON.stringify({ bento: 2, id: 1, ...message })}\n`;
 
 /** A sandbox that prints `stdout` and exits, in one piece or streamed in several. */
 const transports = {
@@ -28,7 +28,7 @@ const transports = {
 
 describe.each(Object.entries(transports))("over %s commands", (_name, sandboxPrinting) => {
   function ask(method: Method, stdout: string, operation = {}) {
-    const context = { dir: "/workspace", env: {}, transfer: "t" };
+    const context = { dir: "/workspace", env: {}, transferId: "t" };
     const endpoint = connectEndpoint({
       sandbox: sandboxPrinting(stdout),
       engineCommand: ["bento"],
@@ -93,7 +93,7 @@ test("an endless line is cut off", async () => {
     sandbox,
     engineCommand: [],
     label: "x://a",
-    context: { dir: "", env: {}, transfer: "t" },
+    context: { dir: "", env: {}, transferId: "t" },
   });
   await expect(endpoint.call("finish", {}, {})).rejects.toMatchObject({ code: "LIMIT" });
 });

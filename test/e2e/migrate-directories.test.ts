@@ -154,7 +154,7 @@ test.each([
   [["docker://one/a", "docker://one/b"], 2, "same sandbox"],
   [["app", "dokcer://one"], 2, "docker://"],
   [["app", "docker://one", "-o", "netwrk=x"], 2, 'Did you mean "network"'],
-  [["app", "docker://one"], 6, "Cannot reach the Docker engine"],
+  [["app", "docker://one"], 6, "Cannot reach the Docker daemon"],
 ])("migrate %j is refused, and nothing changes", async (args, exitCode, message) => {
   const { bento, app, path } = setUp();
   const before = snapshot(app);

@@ -28,7 +28,7 @@ test("names the socket of an engine that is down", async () => {
   const provider = await docker.connect(undefined, { env });
   await expect(provider.find("one", { env })).rejects.toMatchObject({
     code: "PROVIDER",
-    message: expect.stringContaining(`Cannot reach the Docker engine at ${env.DOCKER_HOST}`),
+    message: expect.stringContaining(`Cannot reach the Docker daemon at ${env.DOCKER_HOST}`),
   });
 });
 
