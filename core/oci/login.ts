@@ -8,7 +8,7 @@ import { type RemoteOperation, withRepository } from "./repository.ts";
 
 export interface LoginOptions extends RemoteOperation {
   access: "pull" | "push";
-  /** Hands on the login itself even where a token could be had: for a sidecar, which outlives any token. */
+  /** Passes the login itself instead of a token. A sidecar needs this, since tokens expire. */
   durable?: boolean | undefined;
 }
 

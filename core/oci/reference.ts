@@ -29,7 +29,7 @@ const REPOSITORY_PART = /^[a-z0-9]+(?:(?:[._]|__|-+)[a-z0-9]+)*$/;
 const MAX_REPOSITORY_LENGTH = 255;
 const FORMS = "Write HOST/REPOSITORY or file://DIRECTORY, optionally followed by :TAG or @sha256:DIGEST.";
 
-/** Tags and digests have no slash, so anything with one names another store. */
+/** Tags and digests have no slash, so a reference with one is remote. */
 export function isRemoteReference(text: string): boolean {
   return text.includes("/");
 }
@@ -95,7 +95,7 @@ export function parseReference(text: string, base = ".", platform: string = proc
   return parseRegistry(text, rest);
 }
 
-/** Parses a place to push to or pull from, which has no tag or digest. */
+/** Parses a repository to push to or pull from, which has no tag or digest. */
 export function parseRemote(text: string, base?: string): Reference {
   const reference = parseReference(text, base);
   if (reference.tag === undefined && reference.digest === undefined) return reference;

@@ -19,7 +19,7 @@ async function readFallback(repository: Repository, subject: string): Promise<De
   return index ? parseIndex(index.bytes, `The list of referrers in ${repository.name}`) : [];
 }
 
-/** `tags`, where the caller has the repository's list, saves asking for a fallback tag that is not there. */
+/** Pass the repository's `tags`, if known, to avoid a request for a fallback tag that does not exist. */
 export async function listReferrers(
   repository: Repository,
   subject: string,

@@ -6,7 +6,7 @@ export interface Challenge {
 
 const ITEM = /([^\s,="]+)(?:\s*=\s*(?:"((?:[^"\\]|\\.)*)"|([^\s,]*)))?/g;
 
-/** Parses a WWW-Authenticate header, which may hold several challenges. What makes no sense is skipped. */
+/** Parses a WWW-Authenticate header, which may hold several challenges. Malformed parts are skipped. */
 export function parseChallenges(header: string): Challenge[] {
   const challenges: Challenge[] = [];
   for (const [, name = "", quoted, bare] of header.matchAll(ITEM)) {

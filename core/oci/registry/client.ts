@@ -26,7 +26,7 @@ interface Grant {
   token?: Token;
 }
 
-/** Requests to one repository, with the scheme found, the login made and redirects followed. */
+/** Requests to one repository, with scheme detection, login and redirects. */
 export interface RegistryClient {
   /** Throws AUTH instead of returning a 401 or 403. */
   send(request: RegistryRequest): Promise<HttpResponse>;

@@ -25,7 +25,7 @@ export async function readRefusal(response: HttpResponse): Promise<Refusal> {
   };
 }
 
-/** The error for a reply that was not the one hoped for. `doing` completes "could not …". */
+/** The error for an unexpected reply. `doing` completes "could not …". */
 export async function failureOf(response: HttpResponse, doing: string, known?: Refusal): Promise<BentoError> {
   const { status, url } = response;
   const message = `${url.host} could not ${doing} (${(known ?? (await readRefusal(response))).text})`;

@@ -10,7 +10,7 @@ import { failureOf, readRefusal } from "./failure.ts";
 import { retrying } from "./retry.ts";
 import { bufferBody, type HttpResponse } from "./transport.ts";
 
-/** Docker's types too: a registry hides a tag whose type is not accepted, and we would take it for a free one. */
+/** Docker's types too: a registry hides a tag whose type is not accepted, and we would think the tag unused. */
 const ACCEPT = [
   mediaTypes.manifest,
   mediaTypes.index,
@@ -22,7 +22,7 @@ const MAX_PAGES = 10_000;
 
 const tagsSchema = z.object({ tags: z.nullish(z.array(z.string())) });
 
-/** Fails unless a registry answers, and takes the login if it asks for one. */
+/** Checks that a registry answers, and logs in if it asks for that. */
 export async function ping(client: RegistryClient): Promise<void> {
   const response = await client.send({ method: "GET", to: "/v2/" });
   if (response.status !== 200) throw await failureOf(response, "answer as an OCI registry");
@@ -45,7 +45,7 @@ export function openRegistry(
   const traffic = { sent: 0, received: 0 };
   let hasReferrersApi = true;
 
-  /** A proxy whose registry is down may say 404 too, and that must not pass for "nothing here yet". */
+  /** A proxy whose registry is down may say 404 too, which must not be read as an empty repository. */
   async function confirmAbsent(response: HttpResponse): Promise<undefined> {
     const { codes } = await readRefusal(response);
     if (codes.length === 0 && !response.header("docker-distribution-api-version")) await ping(client);

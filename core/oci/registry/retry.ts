@@ -8,7 +8,7 @@ const BACKOFF = { firstMs: 125, longestMs: 10_000 };
 /** A registry that asks for a longer wait than this gets an error instead. */
 const MAX_RETRY_AFTER_MS = 120_000;
 
-/** A failure that another attempt may not meet. */
+/** A temporary failure, worth retrying. */
 export class TransientError extends BentoError {
   readonly retryAfterMs: number | undefined;
 

@@ -33,7 +33,7 @@ export function formatEnv(values: Record<string, string>, template?: string): st
     );
 }
 
-/** Adds the line by which every later save knows to seal the file. */
+/** Adds the marker line that makes every later save seal the file. */
 export function withExportMarker(text: string): string {
   const shebang = /^#!.{0,200}\n/.exec(text)?.[0] ?? "";
   return `${shebang}${EXPORT_MARKER}\n${text.slice(shebang.length)}`;

@@ -14,7 +14,7 @@ export interface ResolvedEnv {
   failures: { name: string; reason: string }[];
 }
 
-/** Names reach shells, so only those that cannot be syntax are accepted. */
+/** Names end up in shell scripts, so only letters, digits and `_` are accepted. */
 export function assertVariableName(name: string): void {
   if (/^[A-Za-z_]\w*$/.test(name) && name !== "__proto__") return;
   throw new BentoError("USAGE", `${JSON.stringify(name)} cannot name a variable`, {
@@ -53,7 +53,7 @@ function sourceContext(dir: string, operation: Operation): Omit<SourceContext, "
     runShell: (command) => once(command, [], true),
     run(program, args) {
       if (process.platform !== "win32") return once(program, args, false);
-      // az and gcloud are batch files there, which only a shell starts.
+      // az and gcloud are batch files on Windows, and need a shell to start.
       if (args.some((arg) => /["%\r\n]/.test(arg))) throw new Error('on Windows a reference cannot hold " or %');
       return once([program, ...args.map((arg) => `"${arg}"`)].join(" "), [], true);
     },

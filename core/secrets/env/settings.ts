@@ -3,7 +3,7 @@ import { BentoError } from "../../errors.ts";
 import { assertVariableName } from "./resolve.ts";
 import { referenceReader } from "./sources.ts";
 
-/** Sets a variable in bento.yaml to a value, or to a reference that is checked and not yet read. */
+/** Sets a variable in bento.yaml to a value, or to a reference, which is validated but not resolved. */
 export function setVariable(dir: string, name: string, entry: string | EnvReference): void {
   assertVariableName(name);
   if (typeof entry !== "string") referenceReader(entry);

@@ -10,7 +10,7 @@ export interface SourceContext {
   name: string;
   dir: string;
   env: Env;
-  /** Runs a program and returns its output. The same call is made once, so related values come from one answer. */
+  /** Runs a program and returns its output. Identical calls run once, so that related values match. */
   run(program: string, args: string[]): Promise<string>;
   runShell(command: string): Promise<string>;
 }
@@ -21,7 +21,7 @@ type Field = (typeof REFERENCE_FIELDS)[number];
 interface Source {
   /** The field that says what to fetch. */
   needs: Field;
-  /** Whether `key` may pick one field of it. */
+  /** Whether `key` may select one field of the fetched secret. */
   takesKey: boolean;
   read(target: string, key: string | undefined, context: SourceContext): Promise<string>;
 }
@@ -155,7 +155,7 @@ export function referenceReader(reference: EnvReference): (context: SourceContex
   const target = reference[source.needs];
   const problem = (text: string): BentoError => new BentoError("USAGE", `The ${reference.source} source ${text}`);
   if (!target) throw problem(`needs a ${source.needs}`);
-  // A tool would take it for an option.
+  // A value that starts with `-` would be parsed as an option.
   if (target.startsWith("-")) throw problem(`takes no ${source.needs} that starts with a dash`);
   const unused = REFERENCE_FIELDS.find(
     (field) => reference[field] && field !== source.needs && !(field === "key" && source.takesKey),

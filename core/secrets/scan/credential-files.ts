@@ -14,7 +14,7 @@ const CREDENTIAL_NAME = new RegExp(
 );
 const CREDENTIAL_PATH =
   /(?:^|\/)(?:\.aws\/credentials|\.kube\/config|\.docker\/config\.json|\.cargo\/credentials(?:\.toml)?)$/;
-/** Meant to be shared, or source code such as `.env.d.ts`. These are scanned like any other file. */
+/** Templates such as `.env.example` and source such as `.env.d.ts`, which are scanned like any other file. */
 const SHARED_NAME =
   /(?:^|[._-])(?:example|sample|template|tmpl|tpl|dist|defaults|schema)(?:[._-]|$)|\.(?:[cm]?[jt]s|md)$/i;
 

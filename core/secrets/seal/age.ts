@@ -18,7 +18,7 @@ export async function decrypt(file: Buffer, keys: KeyPair[]): Promise<Buffer | u
   const decrypter = new Decrypter();
   for (const key of keys) decrypter.addIdentity(ageIdentity(key));
   let noKeyFits = false;
-  // Identities are tried in order, so this one is asked only when all the real ones have declined.
+  // Identities are tried in order, so this last one runs only if none of the real keys fits.
   decrypter.addIdentity({
     unwrapFileKey() {
       noKeyFits = true;

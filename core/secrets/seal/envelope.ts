@@ -20,7 +20,7 @@ const headerSchema = z.object({
   values: z.array(z.object({ id: z.string().check(z.refine(isVaultId)), size: z.int().check(z.nonnegative()) })),
 });
 
-/** Encrypts those of a checkpoint's sealed values that are here for `recipients`. Undefined if there are none. */
+/** Encrypts a checkpoint's sealed values for `recipients`. Undefined if the vault has none of them. */
 export async function exportSealed(
   store: Store,
   checkpoint: Pick<Checkpoint, "label">,
@@ -40,14 +40,14 @@ export async function exportSealed(
   return (await import("./age.ts")).encrypt(content, recipients);
 }
 
-/** Puts an envelope's values in the vault and returns how many it held: 0 when it is for none of the keys here. */
+/** Puts an envelope's values in the vault and returns how many it held: 0 if no local key decrypts it. */
 export async function importSealed(store: Store, envelope: Buffer, source: KeySource): Promise<number> {
   const { decrypt } = await import("./age.ts");
   const content = await decrypt(envelope, availableKeys(source)).catch((cause: unknown) => {
     throw new BentoError("CORRUPT", `The envelope of sealed secrets is damaged: ${messageOf(cause)}`, { cause });
   });
   if (!content) return 0;
-  // A JSON error would quote the plaintext of whatever other age file this is.
+  // This may be an unrelated age file, and a JSON error would quote its plaintext.
   if (!content.subarray(0, 20).includes('{"version":')) {
     throw new BentoError("CORRUPT", "This age file is not an envelope from `bento secrets export`");
   }
@@ -73,7 +73,7 @@ export interface SharingOptions {
   includeSecrets?: boolean | undefined;
   /** Public keys, or names from bento.yaml. */
   recipients?: string[] | undefined;
-  /** The name of the key that stands for this user. */
+  /** The name of this user's own key. */
   sender?: string | undefined;
 }
 

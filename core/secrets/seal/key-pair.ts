@@ -31,7 +31,7 @@ function decodeKey(text: string, prefix: string, agePrefix: string): Buffer | un
 function privateBytes(text: string, source: string): Buffer {
   const bytes = decodeKey(text, PRIVATE_PREFIX, AGE_PRIVATE);
   if (bytes) return bytes;
-  // The text is left out: it may be a real key with one wrong character.
+  // The error does not quote the text: it may be a real key with one wrong character.
   throw new BentoError("USAGE", `${source} is not a private key`, {
     hint: `A private key is ${PRIVATE_PREFIX} and 43 characters, or an AGE-SECRET-KEY-1… line from age-keygen.`,
   });
@@ -62,7 +62,7 @@ export function generateKeyPair(): KeyPair {
   return keyPairOf(randomBytes(KEY_BYTES));
 }
 
-/** A key that `parent` can always make again, and that tells nothing about `parent`. */
+/** Derives a key from `parent`. The result is repeatable and reveals nothing about `parent`. */
 export function deriveKeyPair(parent: KeyPair, purpose: string): KeyPair {
   return keyPairOf(createHmac("sha256", privateBytes(parent.privateKey, "The key")).update(purpose).digest());
 }

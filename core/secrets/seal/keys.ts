@@ -20,7 +20,7 @@ export interface StoredKey extends KeyPair {
 export interface KeySource {
   env: Env;
   privateKeyFile?: string | undefined;
-  /** With it, the key of that workspace's sandboxes is tried too. */
+  /** When set, the key derived for this workspace's sandboxes is tried too. */
   workspaceId?: string | undefined;
 }
 
@@ -55,7 +55,7 @@ export function listKeys(env: Env, onDamaged?: (file: string) => void): StoredKe
     });
 }
 
-/** Stores a key. It never replaces one, since what that one sealed would be lost. */
+/** Stores a key. An existing key is never overwritten: the values sealed with it would be lost. */
 export function addKey(name: string, pair: KeyPair, env: Env): StoredKey {
   const file = keyPath(name, env);
   const dir = keysDir(env);
@@ -64,7 +64,7 @@ export function addKey(name: string, pair: KeyPair, env: Env): StoredKey {
   mkdirSync(dir, { recursive: true, mode: 0o700 });
   writeFileAtomic(temp, `${JSON.stringify(key, null, 2)}\n`, { mode: 0o600 });
   try {
-    // Unlike a rename, a link fails when two first saves race.
+    // Unlike a rename, a link fails if another save has just created the key.
     linkSync(temp, file);
   } catch (cause) {
     if (existsSync(file)) {
@@ -126,13 +126,13 @@ function sandboxKeyOf(parent: KeyPair, workspaceId: string): KeyPair {
 
 /**
  * The key for one workspace's sandboxes. It opens nothing else, and this machine
- * can make it again to read what a sandbox pushed before it died.
+ * can derive it again to read what a sandbox pushed before it died.
  */
 export function sandboxKey(workspaceId: string, env: Env): KeyPair {
   return sandboxKeyOf(environmentKey(env) ?? ownKey(env), workspaceId);
 }
 
-/** Every key that may open something here. */
+/** Every private key on this machine that could decrypt a sealed value. */
 export function availableKeys({ env, privateKeyFile, workspaceId }: KeySource): KeyPair[] {
   const given = [privateKeyFile ? readKeyFile(privateKeyFile) : undefined, environmentKey(env)];
   const keys = [...given.filter((key) => key !== undefined), ...listKeys(env)];

@@ -19,7 +19,7 @@ export interface Vault {
   put(plain: Buffer, previousId?: string): Promise<string>;
   /** Undefined when the value is not here, is damaged, or none of this user's keys opens it. */
   get(id: string): Promise<Buffer | undefined>;
-  /** Whether it is here for one of this user's keys. It is not opened. */
+  /** Whether the value is stored for one of this user's keys. Does not decrypt it. */
   has(id: string): boolean;
   /** Seals a value under the id that another machine gave it. A value that is already here stays. */
   adopt(id: string, plain: Buffer): Promise<void>;
@@ -31,7 +31,7 @@ export function isVaultId(id: string): boolean {
   return ID.test(id);
 }
 
-/** A bad key in the environment is reported by `push`. It must not cost a save. */
+/** A bad key in the environment is reported by `push`. It must not make a save fail. */
 function givenKey(env: Env): KeyPair[] {
   try {
     const key = environmentKey(env);
@@ -43,7 +43,7 @@ function givenKey(env: Env): KeyPair[] {
 
 /**
  * A key from the environment may be gone tomorrow, so values are sealed to a key on disk as well.
- * Only where none can be made does the environment's key stand alone.
+ * The environment's key is used alone only if no key can be created on disk.
  */
 function sealingKeys(env: Env): [KeyPair, ...KeyPair[]] {
   const [given] = givenKey(env);
@@ -56,7 +56,7 @@ function sealingKeys(env: Env): [KeyPair, ...KeyPair[]] {
 }
 
 /**
- * Opening is free: keys load when first needed, and the cipher when a value is sealed or read.
+ * Opening does no work: keys load when first needed, and the cipher when a value is sealed or read.
  * Each key has a folder, so that a save sees without decrypting that a value's key is gone, and seals it again.
  */
 export function openVault(store: Store, env: Env): Vault {

@@ -28,7 +28,7 @@ const TAKES_ARGUMENT = /^(?:--[a-z-]+|[A-Z]+_[A-Z_]+)$/;
 const VARIANT = "(?:_(?:\\d+|v\\d|prod|production|live|dev|staging|value|base|base64|b64|old|new))*$";
 const PASSWORD_NAME = new RegExp(`(?:password|passwd|passphrase|_pass|_pwd)${VARIANT}`);
 const SECRET_NAME = new RegExp(`(?:secret|token|credentials?|_creds|_auth|_key|(?:api|access|secret)key)${VARIANT}`);
-/** Keys and tokens that identify something, and unlock nothing. */
+/** Names of keys and tokens that are identifiers, not credentials. */
 const HARMLESS_NAME =
   /_(?:public|pub|publishable|site|cache|primary|foreign|partition|sort|row|object|idempotency|host|gpg|pgp|page|next|continuation|sync|cursor|csrf|xsrf|hashed|encrypted|socket|websocket|verifying|issue|project|query|storage|translation)_(?:[a-z]+_)?(?:key|token|password)/;
 const DIGEST_NAME = /_(?:sha\d*|hash|commit|checksum|digest|integrity|rev|revision|version|ref|url|path|file)(?:_|$)/;
@@ -36,7 +36,7 @@ const DIGEST_NAME = /_(?:sha\d*|hash|commit|checksum|digest|integrity|rev|revisi
 const LOCKFILE = /(?:\.lock|\.lockfile|-lock\.(?:json|yaml)|shrinkwrap\.json|\.sum)$/;
 const REFERENCE = /^[$%@#<{[(~/.]|[$#]\{|\{\{|:\/\/|^arn:|^ENC\[|^sha\d+[-:]|^0x[\da-f]{40}$/i;
 
-/** Public keys that say so: ours, age's, and the publishable keys of Stripe and others. */
+/** Values with the prefix of a public key: ours, age's, and the publishable keys of Stripe and others. */
 const PUBLIC_VALUE = /^(?:bento-pk-|age1[a-z\d]{58}|pk_(?:live|test)_)/;
 const CONSTANT = /^(?:\w{1,20}\.)?[A-Z][A-Z\d]{0,20}(?:_[A-Z\d]{1,20}){2,12}$/;
 
@@ -115,7 +115,7 @@ function inspectName({ text, path, report }: Scan, at: number): number {
   return nameEnd;
 }
 
-/** Finds values that only their name gives away, such as `HEROKU_API_KEY=…` or `"password": "…"`. */
+/** Finds secrets by the name that they are assigned to, such as `HEROKU_API_KEY=…` or `"password": "…"`. */
 export function assignmentDetector(): Detector {
   const vendors = new Set(NAMED_FORMATS.flatMap((format) => format.vendors));
   return { anchors: [...SECRET_WORDS, ...vendors], inspect: inspectName };

@@ -19,7 +19,7 @@ export interface Detector {
   anchors: string[];
   /**
    * Does a bounded amount of work at `at`. Returns an offset before which it need not be called again,
-   * so that text it has judged at length is not judged once more for every anchor inside it.
+   * so that a long match is not inspected again for every anchor inside it.
    */
   inspect(scan: Scan, at: number, anchor: string): number;
 }

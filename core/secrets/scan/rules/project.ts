@@ -13,7 +13,7 @@ const DENSE_MATCHES = 64;
 const DENSE_PIECE = 256;
 const LINE_REACH = 500;
 
-/** Ahead of every built-in rule. */
+/** Where findings overlap, a project's rule names the result, not a built-in one. */
 const RANK = -1;
 
 /** A finding, with the range of the whole match where that is wider than the secret. */
@@ -42,7 +42,7 @@ function compileAllowlist(list: Allowlist): ProjectScanner["isExcepted"] {
     const secret = bytes.toString("utf8", finding.start, finding.end);
     let target = secret;
     if (list.regexTarget === "match" && finding.match) target = bytes.toString("utf8", ...finding.match);
-    // A built-in rule has no match apart from its secret; the line stands in, since it holds the name.
+    // Built-in rules report only the secret, so `match` is tested against its line, which holds the name.
     else if (list.regexTarget === "match" || list.regexTarget === "line") target = surroundingLine(bytes, finding);
 
     const verdicts: boolean[] = [];

@@ -48,11 +48,11 @@ const USER_INFO = /:\/\/([\w.~%+-]{0,256})(?::([\w.~%+=!$&*^-]{1,2000}))?@([\w.-
 const UNREAL_HOST = /^(?:localhost|127\.|0\.0\.0\.0|[\w-]+$)|(?:^|\.)(?:example|test|invalid|foo|host|domain)(?:\.|$)/i;
 const UNREAL_PASSWORD = /^[$%*]|pass|pwd|secret|token|scrubbed|xxxx|1234/i;
 
-/** A chosen password counts where it can open something real; a generated one counts anywhere. */
-function isLoginPassword(password: string, isRealPlace: boolean): boolean {
+/** A generated password always counts. One that a person chose counts only for a real host. */
+function isLoginPassword(password: string, isRealHost: boolean): boolean {
   if (password.length >= 16 && looksGenerated(password, 0.36) && !password.startsWith("$")) return true;
   const isMixed = password.length >= 8 && /\d/.test(password) && /[a-z]/i.test(password);
-  return isRealPlace && isMixed && !UNREAL_PASSWORD.test(password) && looksGenerated(password, 1);
+  return isRealHost && isMixed && !UNREAL_PASSWORD.test(password) && looksGenerated(password, 1);
 }
 
 function inspectUrl({ text, path, report }: Scan, at: number): number {
@@ -72,7 +72,7 @@ function inspectUrl({ text, path, report }: Scan, at: number): number {
     !password.startsWith("$") &&
     !isMasked(password)
   ) {
-    // A remote's password is never an example.
+    // A password in a git remote's URL is real, however weak it looks.
     report("url-password", userEnd + 1, userEnd + 1 + password.length);
   } else if (isGitConfig && user.length >= 20 && looksGenerated(user, 0.36)) {
     report("url-password", userEnd - user.length, userEnd);

@@ -7,7 +7,7 @@ const MAX_LEAD = 40;
 /** Escapes that end in a letter or digit and still separate words: `\n`, `\u003d`, `%3D` and terminal colours. */
 const ENDS_IN_ESCAPE = /(?:\\[nrtbf0]|\\u[0-9a-f]{4}|\\x[0-9a-f]{2}|%[0-9a-f]{2}|\[[\d;]{0,8}m)$/i;
 
-/** Vendors lengthen their tokens, and half a masked token is still a leak. */
+/** Vendors lengthen their tokens, so the mask extends to the end of the word. */
 const REST_OF_TOKEN = /[\w-]{0,1000}/y;
 
 function startsWord(text: string, at: number): boolean {
@@ -34,7 +34,7 @@ function tokenDetector(format: PrefixedFormat): Detector {
       body ??= new RegExp(format.body.source, "y");
       const bodyStart = at + prefix.length;
       const rest = matchAt(body, text, bodyStart)?.[0];
-      // A run that is no token from its start is none from its middle, and trying each would be slow.
+      // Skip the whole run: retrying at every `eyJ` inside it would take quadratic time.
       if (rest === undefined) return format.id === "jwt" ? endOfToken(text, bodyStart) : at;
       const end = bodyStart + rest.length;
       if (format.needsBoundary && isAlphanumeric(text.charCodeAt(end))) return end;
