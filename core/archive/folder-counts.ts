@@ -1,8 +1,8 @@
 import { readdirSync, type Stats, statfsSync } from "node:fs";
 import { isRacy } from "../format/entry.ts";
 
-// Listing a folder costs as much as five stats. As with git's untracked cache, one that has the same inode and change
-// time as before still has as many names as before.
+// Listing a folder costs as much as five stats. So, like git's untracked cache, we remember each folder's number of
+// names, and list it again only when its inode or change time differs.
 
 /** ext4, XFS, Btrfs, ZFS, tmpfs and overlayfs. Some others, such as a mounted bucket, never change a folder's times. */
 const KEEP_FOLDER_TIMES = new Set([0xef53, 0x58465342, 0x9123683e, 0x2fc12fc1, 0x01021994, 0x794c7630]);
@@ -15,7 +15,7 @@ export interface FolderCount {
   isRepository: boolean;
 }
 
-/** Counts the names in folders, and lists only those that `earlier` cannot answer for. */
+/** Counts the names in folders, and lists only those that changed since `earlier` was taken. */
 export class FolderCounter {
   private readonly earlier: FolderCounts;
   private readonly slots = new Map<number, number>();

@@ -5,7 +5,6 @@ import { hexOf } from "../oci/spec.ts";
 import type { Store } from "../oci/store.ts";
 import type { Operation } from "../operation.ts";
 import { runJobs } from "./pool.ts";
-import type { BlobFile } from "./shard-reader.ts";
 
 // A shard's file list is cached under its digest, in columns, which load several times faster than objects.
 
@@ -36,10 +35,6 @@ function listingsDir(store: Store): string {
 
 export function listingPath(store: Store, digest: string): string {
   return `${listingsDir(store)}/${hexOf(digest)}`;
-}
-
-export function blobFile(store: Store, digest: string): BlobFile {
-  return { path: store.blobPath(digest), digest };
 }
 
 export function writeListing(store: Store, digest: string, entries: Entry[]): void {
@@ -134,7 +129,7 @@ export async function withListings<Shard extends { digest: string; size: number 
   const jobs = listed
     .filter(({ entries }) => !entries)
     .map((shard) => ({
-      job: { blob: blobFile(store, shard.digest) },
+      job: { blob: store.blob(shard.digest) },
       bytes: shard.size * INFLATION,
       onDone({ entries }: { entries: Entry[] }): void {
         tally(entries);

@@ -1,6 +1,7 @@
 import * as fs from "node:fs";
 import { BentoError, errno, isMissing } from "../errors.ts";
 import { directoryEntry, type Entry, isOutside, isRacy, limits, NO_STAMP, type Stamp } from "../format/entry.ts";
+import { type Stamps, stampsFrom } from "../format/stamps.ts";
 import { microseconds, readFully, writeFully } from "../fs/io.ts";
 import { decodeName, toNative } from "../fs/names.ts";
 import {
@@ -45,8 +46,7 @@ export interface PackJob {
 
 export interface PackedShard extends WrittenShard {
   entries: Entry[];
-  /** `ctimeUs` and `ino` of each entry in turn. */
-  stamps: Float64Array;
+  stamps: Stamps;
   /** Files left out of the shard, to be sealed. */
   credentials: { entry: Entry; stamp: Stamp; content: Uint8Array }[];
   scrubbed: { path: string; secrets: Secret[] }[];
@@ -87,7 +87,7 @@ class Packer {
   private readonly scanner: Scanner | undefined;
   private readonly checkAborted: () => void;
   private readonly buffer = Buffer.allocUnsafeSlow(WINDOW_BYTES + 2 * WINDOW_MARGIN);
-  private readonly stamps: number[] = [];
+  private readonly stamps: Stamp[] = [];
   private readonly firstNames = new Map<string, { entry: Entry; stamp: Stamp; ino: bigint }>();
   private readonly result: Omit<PackedShard, keyof WrittenShard | "stamps"> = {
     entries: [],
@@ -122,7 +122,7 @@ class Packer {
       if (this.writer.isBehind) await this.writer.keepUp();
     }
     this.writer.write(ZEROS);
-    return { ...this.result, ...(await this.writer.finish()), stamps: Float64Array.from(this.stamps) };
+    return { ...this.result, ...(await this.writer.finish()), stamps: stampsFrom(this.stamps) };
   }
 
   private sourceOf(item: PackItem): string | Buffer {
@@ -148,7 +148,7 @@ class Packer {
 
   private record(entry: Entry, stamp: Stamp): void {
     this.result.entries.push(entry);
-    this.stamps.push(stamp.ctimeUs, stamp.ino);
+    this.stamps.push(stamp);
   }
 
   private addEmpty(entry: Entry, stamp: Stamp, asLink = false): void {

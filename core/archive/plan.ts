@@ -28,7 +28,7 @@ export interface Member extends Pick<Entry, "path" | "size" | "hardLinkTo"> {
 export interface Group<M extends Member, Base> {
   layer: string;
   members: M[];
-  /** The parent's shard that it stems from. */
+  /** The parent checkpoint's shard that these files were in. */
   base?: Base | undefined;
   /** Whether `base` can be taken as it is. */
   reusable: boolean;

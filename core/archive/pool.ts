@@ -9,7 +9,7 @@ import { runTask, type Task, type TaskKind, type Tasks, type WorkerReply } from 
 
 /** Each thread costs memory, and past this many the disk is the limit. */
 export const THREADS = Math.min(availableParallelism(), 4);
-/** Less work than this is done sooner than a thread starts. */
+/** Less work than this runs on the main thread, because starting a worker would take longer. */
 const INLINE_BYTES = 2 * 1024 * 1024;
 
 const DISMISS_AFTER_MS = 150;
@@ -29,7 +29,7 @@ async function startWorker(): Promise<Worker> {
   return new Worker(file, { execArgv: [] });
 }
 
-/** Ending a thread can block this one, so it waits until the caller is done, or the process has ended anyway. */
+/** `terminate` can block this thread, so it is delayed. A short command exits before it is called. */
 function dismiss(worker: Worker): void {
   worker.unref();
   setTimeout(() => void worker.terminate(), DISMISS_AFTER_MS).unref();
@@ -59,8 +59,8 @@ export async function runEverywhere<Kind extends TaskKind>(
 }
 
 /**
- * Runs jobs on worker threads, largest first, and returns their results in the order given. When it settles,
- * no job is running any more, so the caller can clean up.
+ * Runs jobs on worker threads, largest first, and returns their results in the order given. When it returns
+ * or throws, no job is running any more, so the caller can clean up.
  */
 export async function runJobs<Kind extends TaskKind>(
   kind: Kind,

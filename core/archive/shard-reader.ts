@@ -1,32 +1,25 @@
 import { createHash, type Hash } from "node:crypto";
-import { closeSync, openSync } from "node:fs";
 import { Readable } from "node:stream";
 import { createGunzip, gunzipSync } from "node:zlib";
-import { BentoError, errno, isMissing } from "../errors.ts";
+import { BentoError, errno } from "../errors.ts";
 import type { Entry } from "../format/entry.ts";
-import { readFully } from "../fs/io.ts";
-import { corruptBlob, missingBlob } from "../oci/store.ts";
+import { type BlobReader, chunksOf, corruptBlob, hashBlob, openBlob, type StoredBlob } from "../oci/blob-reader.ts";
 import { MEMBER_BYTES, MEMBER_HEADER_BYTES, memberLength } from "./gzip-members.ts";
 import { type EntryVisitor, TarReader } from "./tar-reader.ts";
 
 /** Above `MEMBER_BYTES`, so that a later release may write larger members. */
 const MAX_MEMBER_BYTES = 16 * 1024 * 1024;
 
-export interface BlobFile {
-  path: string;
-  digest: string;
-}
-
 /**
  * Shows a shard's entries to `visit`, and returns them. The digest is checked last, so nothing that
  * `visit` produced may be used unless this succeeds. `betweenChunks` can throw to stop early.
  */
-export async function readShard(blob: BlobFile, visit: EntryVisitor, betweenChunks?: () => void): Promise<Entry[]> {
-  const fd = openBlob(blob);
+export async function readShard(blob: StoredBlob, visit: EntryVisitor, betweenChunks?: () => void): Promise<Entry[]> {
+  const reader = openBlob(blob);
   try {
     const tar = new TarReader(visit);
     const hash = createHash("sha256");
-    for await (const chunk of inflate(fd, hash)) {
+    for await (const chunk of inflate(reader, hash)) {
       betweenChunks?.();
       tar.write(chunk);
     }
@@ -37,60 +30,32 @@ export async function readShard(blob: BlobFile, visit: EntryVisitor, betweenChun
     // Damage shows up as any kind of parse error. Say so when that is the cause.
     const fromZlib = errno(error)?.startsWith("Z_") || errno(error) === "ERR_BUFFER_TOO_LARGE";
     const aboutContent = error instanceof BentoError && ["CORRUPT", "UNSAFE_ARCHIVE", "LIMIT"].includes(error.code);
-    if ((fromZlib || aboutContent) && hashFile(fd) !== blob.digest) throw corruptBlob(blob.digest, error);
+    if ((fromZlib || aboutContent) && hashBlob(reader) !== blob.digest) throw corruptBlob(blob.digest, error);
     if (fromZlib) throw new BentoError("CORRUPT", `Layer ${blob.digest} is not valid gzip`, { cause: error });
     throw error;
   } finally {
-    closeSync(fd);
+    reader.close();
   }
 }
 
-/** Reads a blob of any size, and throws unless it matches its digest. */
-export function verifyBlob(blob: BlobFile): void {
-  const fd = openBlob(blob);
-  try {
-    if (hashFile(fd) !== blob.digest) throw corruptBlob(blob.digest);
-  } finally {
-    closeSync(fd);
-  }
-}
-
-function openBlob(blob: BlobFile): number {
-  try {
-    return openSync(blob.path, "r");
-  } catch (error) {
-    throw isMissing(error) ? missingBlob(blob.digest) : error;
-  }
-}
-
-function* chunksFrom(fd: number, start: number, hash: Hash): Generator<Buffer> {
-  for (let position = start; ; ) {
-    const buffer = Buffer.allocUnsafeSlow(256 * 1024);
-    const chunk = buffer.subarray(0, readFully(fd, buffer, position));
-    if (chunk.length === 0) return;
-    position += chunk.length;
+function* hashed(chunks: Iterable<Buffer>, hash: Hash): Generator<Buffer> {
+  for (const chunk of chunks) {
     hash.update(chunk);
     yield chunk;
   }
 }
 
-function hashFile(fd: number): string {
-  const hash = createHash("sha256");
-  for (const _ of chunksFrom(fd, 0, hash));
-  return `sha256:${hash.digest("hex")}`;
-}
-
-async function* inflate(fd: number, hash: Hash): AsyncGenerator<Buffer> {
+async function* inflate(reader: BlobReader, hash: Hash): AsyncGenerator<Buffer> {
   const header = Buffer.alloc(MEMBER_HEADER_BYTES);
   let buffer = Buffer.alloc(0);
   let position = 0;
   for (;;) {
-    const read = readFully(fd, header, position);
+    const read = reader.read(header, position);
     if (read === 0) return;
     const length = memberLength(header.subarray(0, read));
     if (length === undefined || length <= MEMBER_HEADER_BYTES || length > MAX_MEMBER_BYTES) break;
     if (buffer.length < length) buffer = Buffer.allocUnsafeSlow(2 * length);
-    const member = buffer.subarray(0, readFully(fd, buffer.subarray(0, length), position));
+    const member = buffer.subarray(0, reader.read(buffer.subarray(0, length), position));
     hash.update(member);
     position += member.length;
     // The trailer gives the size, and one spare byte keeps zlib from allocating a second buffer.
@@ -98,7 +63,7 @@ async function* inflate(fd: number, hash: Hash): AsyncGenerator<Buffer> {
     yield gunzipSync(member, { chunkSize, maxOutputLength: MAX_MEMBER_BYTES });
   }
   // Another program's layer: an ordinary gzip stream.
-  const source = Readable.from(chunksFrom(fd, position, hash), { objectMode: false });
+  const source = Readable.from(hashed(chunksOf(reader, position), hash), { objectMode: false });
   const gunzip = createGunzip({ chunkSize: MEMBER_BYTES });
   try {
     yield* source.on("error", (error) => gunzip.destroy(error)).pipe(gunzip);

@@ -1,5 +1,6 @@
 import { constants, lstatSync, readlinkSync } from "node:fs";
 import { sameTime } from "../format/entry.ts";
+import { hasStamp, type Stamps } from "../format/stamps.ts";
 import { decodeName, parentOf, toNative } from "../fs/names.ts";
 import { FolderCounter, type FolderCounts } from "./folder-counts.ts";
 import { ListingColumns } from "./listing.ts";
@@ -10,7 +11,7 @@ const { S_IFDIR, S_IFREG } = constants;
 export interface SurveyJob {
   /** What leads from the working directory to the workspace's paths. */
   prefix: string;
-  shards: { listing: string; stamps: Float64Array; group: number }[];
+  shards: { listing: string; stamps: Stamps; group: number }[];
   folderCounts: FolderCounts;
   /** Shared: the next shard to take, then for each group a 1 once a change is found in it. */
   progress: Int32Array;
@@ -67,15 +68,12 @@ function isAsIndexed(
         folders.set(path, { path, group, names, files: 0, isRepository });
         continue;
       }
-      const ctimeUs = stamps[2 * position] as number;
       const isSame =
         type === "symlink"
           ? decodeName(readlinkSync(onDisk, "buffer")) === entries.link(position)
           : stat.mode === (S_IFREG | mode) &&
             stat.size === entries.size(position) &&
-            stat.ino === stamps[2 * position + 1] &&
-            ctimeUs !== 0 &&
-            sameTime(stat.ctimeMs * 1000, ctimeUs);
+            hasStamp(stamps, position, { ctimeUs: stat.ctimeMs * 1000, ino: stat.ino });
       const parent = folders.get(parentOf(path));
       if (!isSame || !parent || path.startsWith("/") || !sameTime(stat.mtimeMs * 1000, entries.mtimeUs(position)))
         return false;

@@ -1,14 +1,16 @@
 import * as fs from "node:fs";
 import { BentoError, errno } from "../errors.ts";
-import { type Entry, isOutside, type Stamp } from "../format/entry.ts";
+import { type Entry, isOutside, NO_STAMP, type Stamp } from "../format/entry.ts";
+import { type Stamps, stampsFrom } from "../format/stamps.ts";
 import { readFully, setFileTime, writeFully } from "../fs/io.ts";
 import { parentOf, toNative } from "../fs/names.ts";
 import { assertNameFits, nameCollision } from "../fs/portable-names.ts";
+import type { StoredBlob } from "../oci/blob-reader.ts";
 import { digestOf, hexOf } from "../oci/spec.ts";
-import { type BlobFile, readShard } from "./shard-reader.ts";
+import { readShard } from "./shard-reader.ts";
 import type { ContentSink } from "./tar-reader.ts";
 
-/** A smaller file meets a full disk soon enough by being written. */
+/** Free space is checked only for files this large. For a smaller one, the write itself fails quickly. */
 const CHECK_ROOM_FROM_BYTES = 64 * 1024 * 1024;
 
 export interface Owner {
@@ -30,7 +32,7 @@ interface FileSink extends ContentSink {
 }
 
 export interface UnpackJob {
-  blob: BlobFile;
+  blob: StoredBlob;
   /** Where files are written. Without it the shard is only listed and compared. */
   staging?: Staging | undefined;
   /** The files to write, each with the path to stage it as; all of them when absent. */
@@ -41,8 +43,8 @@ export interface UnpackJob {
 
 export interface UnpackedShard {
   entries: Entry[];
-  /** `ctimeUs` and `ino` of each entry in turn, for the files that were written. */
-  stamps: Float64Array;
+  /** Of the files that were written. */
+  stamps: Stamps;
   /** The compared files whose bytes differ. */
   differing: string[];
 }
@@ -146,11 +148,11 @@ function comparer(onDisk: string, size: number, onDifference: () => void): FileS
 export async function unpackShard(job: UnpackJob, checkAborted: () => void): Promise<UnpackedShard> {
   const { staging, write, compare } = job;
   const makeFolder = staging && folderMaker(staging);
-  const stamps: number[] = [];
+  const stamps: Stamp[] = [];
   const differing: string[] = [];
   let open: FileSink | undefined;
   const visit = (entry: Entry, contentOf: Entry | undefined): ContentSink | undefined => {
-    const slot = stamps.push(0, 0) - 2;
+    const position = stamps.push(NO_STAMP) - 1;
     const { path } = entry;
     const onDisk = compare?.get(path);
     if (entry.type !== "file" || contentOf) return undefined;
@@ -162,16 +164,16 @@ export async function unpackShard(job: UnpackJob, checkAborted: () => void): Pro
         assertNameFits(as);
         makeFolder?.(parentOf(as));
       }
-      open = stageFile(staging, as === path ? entry : { ...entry, path: as }, (stamp) =>
-        stamps.splice(slot, 2, stamp.ctimeUs, stamp.ino),
-      );
+      open = stageFile(staging, as === path ? entry : { ...entry, path: as }, (stamp) => {
+        stamps[position] = stamp;
+      });
     } else {
       open = undefined;
     }
     return open;
   };
   try {
-    return { entries: await readShard(job.blob, visit, checkAborted), stamps: Float64Array.from(stamps), differing };
+    return { entries: await readShard(job.blob, visit, checkAborted), stamps: stampsFrom(stamps), differing };
   } finally {
     open?.close();
   }

@@ -70,7 +70,7 @@ export async function prune(workspace: Workspace, options: PruneOptions): Promis
   const { store, id, env } = workspace;
   if (!existsSync(store.root)) return { removed: [], kept: 0, blobsRemoved: 0, bytesFreed: 0, bytesKept: 0 };
   return store.collectingBlobs(options, async () => {
-    const sizes = blobSizes(store);
+    const sizes = store.diskUsage();
     const { removed, kept, dropped, live } = planOrRefuse(workspace, options, sizes);
     const liveBlobs = new Set(live.flatMap(({ blobs }) => blobs));
     const dead = [...sizes.keys()].filter((digest) => !liveBlobs.has(digest));
@@ -83,7 +83,7 @@ export async function prune(workspace: Workspace, options: PruneOptions): Promis
         const without = (entries: Descriptor[]): Descriptor[] => entries.filter(({ digest }) => !dropped.has(digest));
         await store.layout(id).update(without, operationOf(options));
       }
-      for (const digest of dead) rmSync(store.blobPath(digest), { force: true });
+      store.removeBlobs(dead);
       openVault(store, env).sweep(new Set(live.flatMap(({ sealed }) => sealed)));
     }
     return {
@@ -143,12 +143,6 @@ function plan({ store, id, head }: Workspace, options: PruneOptions, sizes: Map<
   const indexed = [...indexes].flatMap(([owner, all]) => all.filter((e) => owner !== id || !dropped.has(e.digest)));
   const live = [...new Set([...inUse, ...indexed.map(({ digest }) => digest)])].map((digest) => references(digest));
   return { removed, kept: history.filter(({ digest }) => staying.has(digest)), dropped, live };
-}
-
-/** Files with other names were not written by bento, and are left alone. */
-function blobSizes(store: Store): Map<string, number> {
-  const digests = readdirSync(store.blobDir).map((name) => `sha256:${name}`);
-  return new Map(digests.filter(isDigest).map((digest) => [digest, statSync(store.blobPath(digest)).size]));
 }
 
 function totalSize(digests: Iterable<string>, sizes: Map<string, number>): number {

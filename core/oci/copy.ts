@@ -1,4 +1,3 @@
-import { createReadStream } from "node:fs";
 import { mapConcurrently } from "../concurrency.ts";
 import { BentoError } from "../errors.ts";
 import type { Operation } from "../operation.ts";
@@ -52,15 +51,17 @@ export async function uploadBlobs(
   const report = progressOf("upload", missing, plan);
   await mapConcurrently(missing, PARALLEL_TRANSFERS, async (blob) => {
     const onSent = (bytes: number): void => report(blob.digest, bytes);
-    await repository.putBlob(blob, store.blobPath(blob.digest), { mountFrom: plan.mountSource?.(blob), onSent });
+    await repository.putBlob(blob, () => store.streamBlob(blob.digest), {
+      mountFrom: plan.mountSource?.(blob),
+      onSent,
+    });
     onSent(blob.size);
   });
 }
 
 async function isIntact(store: Store, blob: Descriptor, { signal }: Operation): Promise<boolean> {
   try {
-    const file = createReadStream(store.blobPath(blob.digest), { highWaterMark: 1024 * 1024 });
-    for await (const _ of checkedChunks(blob, file)) signal?.throwIfAborted();
+    for await (const _ of checkedChunks(blob, store.streamBlob(blob.digest))) signal?.throwIfAborted();
     return true;
   } catch (error) {
     if (error instanceof BentoError) return false;

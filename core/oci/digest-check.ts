@@ -1,10 +1,10 @@
 import { createHash } from "node:crypto";
 import { isMissing } from "../errors.ts";
-import type { Descriptor } from "./spec.ts";
-import { corruptBlob, missingBlob } from "./store.ts";
+import { corruptBlob, missingBlob } from "./blob-reader.ts";
+import type { BlobRef } from "./spec.ts";
 
 /** Passes a stored blob on, but fails before its last chunk if it is damaged, so no reader gets a bad one whole. */
-export async function* checkedChunks(blob: Descriptor, chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+export async function* checkedChunks(blob: BlobRef, chunks: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
   const hash = createHash("sha256");
   let held: Buffer | undefined;
   let size = 0;

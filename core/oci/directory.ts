@@ -19,7 +19,7 @@ import { checkedChunks } from "./digest-check.ts";
 import { encodeIndex, parseIndex } from "./image-index.ts";
 import { tagOf } from "./layout.ts";
 import { type DirectoryReference, repositoryName } from "./reference.ts";
-import type { RawManifest, Repository, UploadOptions } from "./repository.ts";
+import type { BlobContent, RawManifest, Repository, UploadOptions } from "./repository.ts";
 import {
   annotations,
   type Descriptor,
@@ -138,11 +138,8 @@ export function openDirectory(
     return { indexed: false };
   }
 
-  async function putBlob(blob: Descriptor, file: string, { onSent }: UploadOptions = {}): Promise<void> {
-    async function* chunks(): AsyncGenerator<Buffer> {
-      yield* checkedChunks(blob, createReadStream(file, { highWaterMark: CHUNK_BYTES }));
-    }
-    await write(blobPath(blob.digest), chunks());
+  async function putBlob(blob: Descriptor, content: BlobContent, { onSent }: UploadOptions = {}): Promise<void> {
+    await write(blobPath(blob.digest), checkedChunks(blob, content()));
     traffic.sent += blob.size;
     onSent?.(blob.size);
   }

@@ -14,6 +14,9 @@ export interface RawManifest {
   bytes: Buffer;
 }
 
+/** Reads a blob from its start. It is called again for each retry. */
+export type BlobContent = () => AsyncIterable<Buffer>;
+
 export interface UploadOptions {
   /** Another repository of the same registry that is thought to hold the blob. */
   mountFrom?: string | undefined;
@@ -44,8 +47,8 @@ export interface Repository {
   queryReferrers(subject: string): Promise<Descriptor[] | undefined>;
 
   hasBlob(blob: Descriptor): Promise<boolean>;
-  /** Fails with CORRUPT unless the file matches the descriptor. */
-  putBlob(blob: Descriptor, file: string, options?: UploadOptions): Promise<void>;
+  /** Fails with CORRUPT unless the content matches the descriptor. */
+  putBlob(blob: Descriptor, content: BlobContent, options?: UploadOptions): Promise<void>;
   /** Unverified: the reader checks the digest. */
   readBlob(blob: Descriptor): AsyncIterable<Buffer>;
 

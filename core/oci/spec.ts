@@ -36,6 +36,8 @@ export interface Descriptor {
   annotations?: Record<string, string> | undefined;
 }
 
+export type BlobRef = Pick<Descriptor, "digest" | "size">;
+
 export interface Manifest {
   schemaVersion: 2;
   mediaType?: string | undefined;

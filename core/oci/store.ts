@@ -10,29 +10,18 @@ import {
   writeFileSync,
 } from "node:fs";
 import { join } from "node:path";
-import { BentoError } from "../errors.ts";
-import { readIfPresent, syncFile } from "../fs/atomic.ts";
+import { syncFile } from "../fs/atomic.ts";
 import { withLock } from "../fs/lock.ts";
 import { ownedName, ownerState } from "../fs/owner.ts";
 import type { Operation } from "../operation.ts";
+import { corruptBlob, openBlob, type StoredBlob, streamBlob } from "./blob-reader.ts";
 import { isWorkspaceId, Layout } from "./layout.ts";
-import { type Descriptor, digestOf, hexOf } from "./spec.ts";
+import { type BlobRef, type Descriptor, digestOf, hexOf, isDigest } from "./spec.ts";
+
+export { missingBlob } from "./blob-reader.ts";
 
 /** Temporary files of a process that we cannot see are kept this long. */
 const FOREIGN_TEMP_MS = 60 * 60_000;
-
-const REPAIR_HINT = "Run `bento verify` to see what is affected; `bento pull` fetches a good copy from a remote.";
-
-export function missingBlob(digest: string): BentoError {
-  return new BentoError("CORRUPT", `Blob ${digest} is missing from the store`, { hint: REPAIR_HINT });
-}
-
-export function corruptBlob(digest: string, cause?: unknown): BentoError {
-  return new BentoError("CORRUPT", `Blob ${digest} is corrupt: its content does not match its digest`, {
-    hint: REPAIR_HINT,
-    cause,
-  });
-}
 
 /**
  * Blobs that all workspaces share, and one OCI layout per workspace. Our own state is in
@@ -62,22 +51,58 @@ export class Store {
     return readdirSync(this.root).filter((id) => isWorkspaceId(id) && existsSync(join(this.root, id, "index.json")));
   }
 
+  /** Only the store and its tests may rely on this: read a blob through `blob` or `streamBlob`. */
   blobPath(digest: string): string {
     return join(this.blobDir, hexOf(digest));
   }
 
+  blob(digest: string): StoredBlob {
+    return { storeRoot: this.root, digest };
+  }
+
+  /** Undefined if the blob is not there. */
+  blobSize(digest: string): number | undefined {
+    return statSync(this.blobPath(digest), { throwIfNoEntry: false })?.size;
+  }
+
   /** Whether the blob is there, at its full size if that is given. It is not read. */
   hasBlob({ digest, size }: { digest: string; size?: number }): boolean {
-    const found = statSync(this.blobPath(digest), { throwIfNoEntry: false });
-    return found !== undefined && (size === undefined || found.size === size);
+    const found = this.blobSize(digest);
+    return found !== undefined && (size === undefined || found === size);
   }
 
   /** Reads and verifies a blob that fits in memory. */
   readBlob(digest: string): Buffer {
-    const bytes = readIfPresent(this.blobPath(digest));
-    if (!bytes) throw missingBlob(digest);
-    if (digestOf(bytes) !== digest) throw corruptBlob(digest);
-    return bytes;
+    const reader = openBlob(this.blob(digest));
+    try {
+      const bytes = Buffer.allocUnsafe(reader.size);
+      if (reader.read(bytes, 0) !== bytes.length || digestOf(bytes) !== digest) throw corruptBlob(digest);
+      return bytes;
+    } finally {
+      reader.close();
+    }
+  }
+
+  /** Unverified: the reader checks the digest. */
+  streamBlob(digest: string): AsyncGenerator<Buffer> {
+    return streamBlob(this.blob(digest));
+  }
+
+  /** Every blob, with the bytes that it takes on disk. Files with other names are not ours, and are left out. */
+  diskUsage(): Map<string, number> {
+    const digests = readdirSync(this.blobDir).map((name) => `sha256:${name}`);
+    return new Map(digests.filter(isDigest).map((digest) => [digest, statSync(this.blobPath(digest)).size]));
+  }
+
+  /** Call it inside `collectingBlobs`. */
+  removeBlobs(digests: string[]): void {
+    for (const digest of digests) rmSync(this.blobPath(digest), { force: true });
+  }
+
+  /** Moves a corrupt blob out of the way, to where something may still be salvaged from it. */
+  quarantineBlob(digest: string): void {
+    mkdirSync(this.statePath("corrupt"), { recursive: true });
+    renameSync(this.blobPath(digest), this.statePath("corrupt", hexOf(digest)));
   }
 
   async putBlob(bytes: Buffer, mediaType: string): Promise<Descriptor> {
@@ -93,7 +118,7 @@ export class Store {
   }
 
   /** Streams a blob in. It gets its name only when it is verified and synced. */
-  async ingest(expected: Descriptor, chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>): Promise<void> {
+  async ingest(expected: BlobRef, chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>): Promise<void> {
     const { pipeline } = await import("node:stream/promises");
     const temp = this.tempPath();
     const hash = createHash("sha256");

@@ -1,9 +1,10 @@
 import type { FolderCounts } from "../archive/folder-counts.ts";
 import { cachedListing, forgetListingsExcept, hasListing } from "../archive/listing.ts";
 import type { WindowScans } from "../archive/scrubber.ts";
-import { type Entry, type Stamp, sameTime } from "../format/entry.ts";
+import type { Entry, Stamp } from "../format/entry.ts";
 import type { SealedFile } from "../format/label.ts";
 import type { Shard } from "../format/manifest.ts";
+import type { Stamps } from "../format/stamps.ts";
 import { readCacheFile, writeCacheFile } from "../fs/cache-file.ts";
 import type { Store } from "../oci/store.ts";
 import { directoryKey } from "./directory-record.ts";
@@ -23,8 +24,7 @@ interface ShardFacts extends Shard {
 export interface IndexedShard extends ShardFacts {
   /** Loaded on first use. None if the cache has lost them, which makes the shard's files look new. */
   entries(): Entry[];
-  /** `ctimeUs` and `ino` of each entry in turn. */
-  stamps: Float64Array;
+  stamps: Stamps;
 }
 
 export interface IndexedSeal extends SealedFile {
@@ -55,17 +55,12 @@ function indexPath(store: Store, dir: string): string {
 
 export function indexShard(
   { digest, size, layer, diffId, entries }: Shard & { entries: Entry[] },
-  stamps: Float64Array,
+  stamps: Stamps,
   scannedWith: string | undefined,
 ): IndexedShard {
   const files = entries.filter(({ type }) => type !== "directory");
   const bytes = files.reduce((sum, file) => sum + file.size, 0);
   return { digest, size, layer, diffId, files: files.length, bytes, scannedWith, stamps, entries: () => entries };
-}
-
-export function hasStamp({ stamps }: Pick<IndexedShard, "stamps">, position: number, { ctimeUs, ino }: Stamp): boolean {
-  const stamped = stamps[2 * position] as number;
-  return stamped !== 0 && stamps[2 * position + 1] === ino && sameTime(stamped, ctimeUs);
 }
 
 /** A directory's index, without the shards whose listings are no longer cached. */

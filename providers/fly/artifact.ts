@@ -1,6 +1,4 @@
-import { mkdtemp, rm, writeFile } from "node:fs/promises";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
+import { Readable } from "node:stream";
 import type { Repository } from "../../core/oci/repository.ts";
 import { type Descriptor, digestOf, type Manifest, mediaTypes } from "../../core/oci/spec.ts";
 
@@ -9,14 +7,7 @@ const EMPTY_CONFIG = { mediaType: "application/vnd.oci.empty.v1+json", bytes: Bu
 /** Uploads a small blob, unless the repository has it. */
 export async function putBytes(repository: Repository, mediaType: string, bytes: Buffer): Promise<Descriptor> {
   const blob = { mediaType, digest: digestOf(bytes), size: bytes.length };
-  if (await repository.hasBlob(blob)) return blob;
-  const dir = await mkdtemp(join(tmpdir(), "bento-blob-"));
-  try {
-    await writeFile(join(dir, "blob"), bytes);
-    await repository.putBlob(blob, join(dir, "blob"));
-  } finally {
-    await rm(dir, { recursive: true, force: true });
-  }
+  if (!(await repository.hasBlob(blob))) await repository.putBlob(blob, () => Readable.from([bytes]));
   return blob;
 }
 

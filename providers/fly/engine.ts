@@ -1,3 +1,4 @@
+import { createReadStream } from "node:fs";
 import { BentoError } from "../../core/errors.ts";
 import { delegateLogin } from "../../core/oci/login.ts";
 import { parseRemote, type RegistryReference } from "../../core/oci/reference.ts";
@@ -68,7 +69,7 @@ export async function publishEngine(
     const layer = { mediaType: mediaTypes.layer, digest: `sha256:${sha256}`, size };
     const onSent = (doneBytes: number): void =>
       operation.onProgress?.({ phase: "push the engine", doneBytes, totalBytes: size });
-    if (!(await repository.hasBlob(layer))) await repository.putBlob(layer, file, { onSent });
+    if (!(await repository.hasBlob(layer))) await repository.putBlob(layer, () => createReadStream(file), { onSent });
     await tagArtifact(repository, `engine-${sha256.slice(0, 12)}`, ENGINE_ARTIFACT, layer);
   });
   const { auth, registrytoken } =

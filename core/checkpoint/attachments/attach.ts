@@ -165,10 +165,7 @@ export function readAttachment(
         throw new BentoError("USAGE", `Attachment ${attachment.digest} has ${layers.length} files, not one`);
       }
       if (remote) await withRepository(remote, "pull", options, (from) => downloadBlobs(from, store, [blob], options));
-      async function* content(file: string, whole: Descriptor): AsyncGenerator<Buffer> {
-        yield* checkedChunks(whole, createReadStream(file, { highWaterMark: CHUNK_BYTES }));
-      }
-      await consume(content(store.blobPath(blob.digest), blob), attachment);
+      await consume(checkedChunks(blob, store.streamBlob(blob.digest)), attachment);
       return attachment;
     });
   });

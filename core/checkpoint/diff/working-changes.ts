@@ -1,14 +1,14 @@
-import { blobFile, INFLATION, withListings } from "../../archive/listing.ts";
+import { INFLATION, withListings } from "../../archive/listing.ts";
 import { runJobs } from "../../archive/pool.ts";
 import { SETTINGS_FILE } from "../../config/settings.ts";
 import { byPath, type Entry, sameMetadata, sameStamp } from "../../format/entry.ts";
 import { type Checkpoint, isFromGoBento } from "../../format/manifest.ts";
+import { hasStamp } from "../../format/stamps.ts";
 import { readIfPresent } from "../../fs/atomic.ts";
 import { toNative } from "../../fs/names.ts";
 import { digestOf, hexOf } from "../../oci/spec.ts";
 import type { Operation } from "../../operation.ts";
 import { openVault } from "../../secrets/seal/vault.ts";
-import { hasStamp } from "../../workspace/file-index.ts";
 import { scanWorkspace } from "../../workspace/scan.ts";
 import type { Found } from "../../workspace/walk.ts";
 import type { Workspace } from "../../workspace/workspace.ts";
@@ -69,7 +69,7 @@ export async function workingChanges(
       else deleted.add(path);
       const trusted = (): boolean =>
         indexed !== undefined &&
-        hasStamp(indexed, position, after as Found) &&
+        hasStamp(indexed.stamps, position, after as Found) &&
         seals.get(path)?.id === indexedSeals.get(path)?.id;
       if (after && sameMetadata(before, after) && (type !== "file" || trusted())) return;
       const alike = after?.type === type && after.size === before.size && after.target === before.target;
@@ -81,7 +81,7 @@ export async function workingChanges(
 
   const jobs = toCompare.map(({ shard, changes: lookAlike }) => {
     const compare = new Map(lookAlike.map(({ path, after }) => [path, onDisk(after as Found)]));
-    return { job: { blob: blobFile(store, shard.digest), compare }, bytes: shard.size * INFLATION };
+    return { job: { blob: store.blob(shard.digest), compare }, bytes: shard.size * INFLATION };
   });
   const differing = new Set((await runJobs("unpack", jobs, operation)).flatMap((result) => result.differing));
   for (const change of toCompare.flatMap((group) => group.changes)) {

@@ -1,5 +1,6 @@
 import type { Staging } from "../../archive/unpack.ts";
 import type { Checkpoint } from "../../format/manifest.ts";
+import type { Stamps } from "../../format/stamps.ts";
 import type { FileIndex } from "../../workspace/file-index.ts";
 import type { Scan } from "../../workspace/scan.ts";
 import type { Workspace } from "../../workspace/workspace.ts";
@@ -24,8 +25,8 @@ export interface Opening {
   staging: Staging;
   /** Whether every file was staged before the plan was made, as it is for an empty directory. */
   prestaged: boolean;
-  /** By shard: `ctimeUs` and `ino` of each file that is known to equal its entry. */
-  stamps: Map<ListedShard, Float64Array>;
+  /** By shard: the stamp of each file that is known to equal its entry. */
+  stamps: Map<ListedShard, Stamps>;
 }
 
 export function onDisk({ workspace, scan }: Opening, path: string): string {

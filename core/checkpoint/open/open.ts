@@ -1,4 +1,4 @@
-import { chownSync, constants, copyFileSync, existsSync, mkdirSync, rmdirSync } from "node:fs";
+import { chownSync, mkdirSync, rmdirSync } from "node:fs";
 import { dirname } from "node:path";
 import { runHook } from "../../config/hooks.ts";
 import { BentoError, withBentoErrors } from "../../errors.ts";
@@ -120,10 +120,8 @@ async function copyBlobs(
   options: OpenOptions,
 ): Promise<void> {
   for (const blob of [...manifest.layers, manifest.config, { digest }]) {
-    if (to.hasBlob(blob) || !existsSync(from.blobPath(blob.digest))) continue;
-    const temp = to.tempPath();
-    copyFileSync(from.blobPath(blob.digest), temp, constants.COPYFILE_FICLONE);
-    await to.commitBlob(temp, blob.digest);
+    const size = to.hasBlob(blob) ? undefined : from.blobSize(blob.digest);
+    if (size !== undefined) await to.ingest({ digest: blob.digest, size }, from.streamBlob(blob.digest));
   }
   const [fromVault, toVault] = [openVault(from, envOf(options)), openVault(to, envOf(options))];
   for (const { id } of label.sealed ?? []) {

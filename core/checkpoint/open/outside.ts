@@ -55,7 +55,7 @@ export async function writeOutside(
   { allowed, withheld }: OutsideWrites,
   undo: boolean,
 ): Promise<{ placed: string[]; withheld: string[] }> {
-  const { workspace, checkpoint, options, staging, stamps } = opening;
+  const { workspace, checkpoint, options, staging } = opening;
   if (allowed.length === 0) return { placed: [], withheld };
   const context = extensionContext(workspace, options);
   const files = allowed.map(({ entry: { path } }) => ({ path, staged: stagedPath(staging, path) }));
@@ -66,10 +66,11 @@ export async function writeOutside(
   const now: Walk = { found: new Map(), unreadable: [], skipped: [], ignored: [], repositories: [] };
   const wasHere = opening.scan.found;
   for (const file of (await collectOutside(context, checkpoint.label.extensions ?? [])).files) addOutside(now, file);
-  for (const { entry, shard, position } of allowed) {
+  for (const wanted of allowed) {
+    const { entry } = wanted;
     const found = now.found.get(entry.path);
     const isOurs = found && sameMetadata(entry, found) && found.ctimeUs !== wasHere.get(entry.path)?.ctimeUs;
-    if (isOurs && shard) stamps.get(shard)?.set([found.ctimeUs, found.ino], 2 * position);
+    if (isOurs) setStamp(opening, wanted, found);
   }
   return { placed: result.placed, withheld: [...withheld, ...result.withheld] };
 }

@@ -2,9 +2,9 @@ import { BentoError } from "../../errors.ts";
 import { STORED_REPOSITORIES } from "../../extensions/git/linked.ts";
 import { isOutside, isRacy, sameMetadata, sameStamp } from "../../format/entry.ts";
 import { type Checkpoint, isFromGoBento } from "../../format/manifest.ts";
+import { hasStamp, putStamp } from "../../format/stamps.ts";
 import { parentOf } from "../../fs/names.ts";
 import { isWithin } from "../../fs/paths.ts";
-import { hasStamp } from "../../workspace/file-index.ts";
 import { IGNORE_FILE, matcherFor, type Rules } from "../../workspace/rules.ts";
 import type { Found } from "../../workspace/walk.ts";
 import type { Opening } from "./context.ts";
@@ -52,7 +52,7 @@ export function planOpen(opening: Opening): Plan {
     } else if (type === "file") {
       const [before, seal] = [indexed.get(shard.digest), indexedSeals.get(path)];
       const sameValues = seal?.id === seals.get(path)?.id && !seal?.withheld;
-      if (before && sameValues && hasStamp(before, position, now)) keepAsItIs(opening, wanted);
+      if (before && sameValues && hasStamp(before.stamps, position, now)) keepAsItIs(opening, wanted);
       else (seals.has(path) ? plan.writes : plan.doubts).add(wanted);
     }
   }
@@ -69,10 +69,8 @@ export function planOpen(opening: Opening): Plan {
 /** Notes that a file on disk equals its entry, for the index. */
 export function keepAsItIs({ scan, stamps, scannedAt }: Opening, { entry, shard, position }: Wanted): void {
   const now = scan.found.get(entry.path);
-  const slots = shard && stamps.get(shard);
-  if (!now || !slots || isRacy(now.ctimeUs, scannedAt)) return;
-  slots[2 * position] = now.ctimeUs;
-  slots[2 * position + 1] = now.ino;
+  const ofShard = shard && stamps.get(shard);
+  if (now && ofShard && !isRacy(now.ctimeUs, scannedAt)) putStamp(ofShard, position, now);
 }
 
 function assertPathsExist({ selection, goal, scan }: Opening): void {

@@ -1,10 +1,11 @@
 import { existsSync, mkdirSync, readdirSync, statSync } from "node:fs";
-import { blobFile, INFLATION, withListings, writeListing } from "../../archive/listing.ts";
+import { INFLATION, withListings, writeListing } from "../../archive/listing.ts";
 import { runJobs } from "../../archive/pool.ts";
 import type { Owner, Staging, UnpackedShard } from "../../archive/unpack.ts";
 import { SETTINGS_FILE } from "../../config/settings.ts";
 import { type Entry, entryTally, isOutside } from "../../format/entry.ts";
 import { type Checkpoint, isFromGoBento } from "../../format/manifest.ts";
+import { emptyStamps, type Stamps } from "../../format/stamps.ts";
 import { assertNoCollisions } from "../../fs/portable-names.ts";
 import { operationOf } from "../../operation.ts";
 import type { IndexedShard } from "../../workspace/file-index.ts";
@@ -37,7 +38,7 @@ export async function prepareOpening(
   const keepTimes = !selection.isPartial && !isFromGoBento(checkpoint);
   const staging: Staging = { root: stagingRoot(dir), owner: ownerFor(dir, options), keepTimes };
   const selected = checkpoint.shards.filter(({ layer }) => selection.hasLayer(layer));
-  const stamps = new Map<ListedShard, Float64Array>();
+  const stamps = new Map<ListedShard, Stamps>();
   let prestaged = false;
   if (!options.dryRun) {
     removeStaging(dir);
@@ -52,7 +53,7 @@ export async function prepareOpening(
     shards = selected.map((shard) => ({ ...shard, entries: [] }));
     const tally = entryTally();
     const jobs = shards.map((shard) => ({
-      job: { blob: blobFile(store, shard.digest), staging },
+      job: { blob: store.blob(shard.digest), staging },
       bytes: shard.size * INFLATION,
       onDone(result: UnpackedShard): void {
         tally(result.entries);
@@ -83,7 +84,7 @@ export async function prepareOpening(
     forced,
     maySkip: (...layer) => !prestaged && selection.paths.length === 0 && isShared(...layer),
   });
-  if (!prestaged) for (const shard of shards) stamps.set(shard, new Float64Array(2 * shard.entries.length));
+  if (!prestaged) for (const shard of shards) stamps.set(shard, emptyStamps(shard.entries.length));
   // The staging area shows whether this file system ignores case.
   if (existsSync(`${staging.root}/IN`)) {
     const paths = [...goal.keys()].filter((path) => !isOutside(path) && selection.hasPath(path));

@@ -2,7 +2,8 @@ import { lstatSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { SETTINGS_FILE } from "../../config/settings.ts";
 import { BentoError } from "../../errors.ts";
-import { CLOCK_TICK_MS, isOutside, isRacy, sameMetadata } from "../../format/entry.ts";
+import { CLOCK_TICK_MS, isOutside, NO_STAMP, type Stamp, sameMetadata } from "../../format/entry.ts";
+import { dropRacyStamps, putStamp, type Stamps } from "../../format/stamps.ts";
 import { toNative } from "../../fs/names.ts";
 import { type FileIndex, type IndexedSeal, indexShard } from "../../workspace/file-index.ts";
 import { rulesFingerprint } from "../../workspace/rules.ts";
@@ -27,8 +28,9 @@ function look({ workspace, staging }: Opening, { entry }: Wanted): Found | undef
   }
 }
 
-export function setStamp({ stamps }: Opening, { shard, position }: Wanted, found?: Found): void {
-  if (shard) stamps.get(shard)?.set([found?.ctimeUs ?? 0, found?.ino ?? 0], 2 * position);
+export function setStamp({ stamps }: Opening, { shard, position }: Wanted, stamp: Stamp = NO_STAMP): void {
+  const ofShard = shard && stamps.get(shard);
+  if (ofShard) putStamp(ofShard, position, stamp);
 }
 
 /** Takes new stamps of files that were renamed, linked or patched after they were staged. */
@@ -68,15 +70,13 @@ export async function indexAfterOpen(opening: Opening, missingSecrets: string[],
   // Once the clock has moved on, any write gives a new change time, so fresh stamps can be trusted.
   await sleep(Math.max(0, wroteAt + CLOCK_TICK_MS - Date.now()));
   const now = Date.now();
-  for (const slots of stamps.values()) {
-    for (let slot = 0; slot < slots.length; slot += 2) if (isRacy(slots[slot] as number, now)) slots[slot] = 0;
-  }
+  for (const ofShard of stamps.values()) dropRacyStamps(ofShard, now);
   return {
     // A backup can hold ignored files.
     rules: label.rules && label.status !== BACKUP_STATUS ? rulesFingerprint(label.rules) : undefined,
     shards: [
       ...scan.unseen,
-      ...shards.map((shard) => indexShard(shard, stamps.get(shard) as Float64Array, label.scannedWith)),
+      ...shards.map((shard) => indexShard(shard, stamps.get(shard) as Stamps, label.scannedWith)),
     ],
     ignored: scan.ignored,
     folderCounts: scan.folderCounts,

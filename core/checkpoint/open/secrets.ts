@@ -4,10 +4,10 @@ import { folderMaker, stagedPath } from "../../archive/unpack.ts";
 import { SETTINGS_FILE } from "../../config/settings.ts";
 import { isOutside, unsafeArchive } from "../../format/entry.ts";
 import type { Label } from "../../format/label.ts";
+import { hasStamp } from "../../format/stamps.ts";
 import { setFileTime, writeFully } from "../../fs/io.ts";
 import { parentOf, toNative } from "../../fs/names.ts";
 import { openVault } from "../../secrets/seal/vault.ts";
-import { hasStamp } from "../../workspace/file-index.ts";
 import { openSealed } from "../read/unseal.ts";
 import type { Opening } from "./context.ts";
 import type { Wanted } from "./goal.ts";
@@ -68,7 +68,7 @@ function lacksValues(opening: Opening, plan: Plan, wanted: Wanted, result: Unsea
     index.sealed.some((seal) => seal.path === path && seal.withheld) &&
     index.shards.some((shard) =>
       hasStamp(
-        shard,
+        shard.stamps,
         shard.entries().findIndex((entry) => entry.path === path),
         now,
       ),

@@ -1,9 +1,10 @@
 import * as fs from "node:fs";
-import { blobFile, INFLATION } from "../../archive/listing.ts";
+import { INFLATION } from "../../archive/listing.ts";
 import { runJobs } from "../../archive/pool.ts";
 import { folderMaker, stagedPath, stageFile } from "../../archive/unpack.ts";
 import { errno } from "../../errors.ts";
 import { isOutside, sameMetadata } from "../../format/entry.ts";
+import { mergeStamps, type Stamps } from "../../format/stamps.ts";
 import { sameBytes, utimesValue } from "../../fs/io.ts";
 import { encodeName, parentOf, toNative } from "../../fs/names.ts";
 import { assertNameFits, nameCollision } from "../../fs/portable-names.ts";
@@ -82,11 +83,11 @@ export async function stageFiles(opening: Opening, plan: Plan): Promise<void> {
 async function unpack(opening: Opening, work: Map<ListedShard, ShardWork>): Promise<string[]> {
   const { workspace, staging, options, stamps } = opening;
   const jobs = [...work].map(([shard, job]) => ({
-    job: { ...job, blob: blobFile(workspace.store, shard.digest), staging: options.dryRun ? undefined : staging },
+    job: { ...job, blob: workspace.store.blob(shard.digest), staging: options.dryRun ? undefined : staging },
     bytes: shard.size * INFLATION,
-    onDone(result: { stamps: Float64Array }): void {
-      const slots = stamps.get(shard);
-      for (const [slot, value] of result.stamps.entries()) if (slots && value !== 0) slots[slot] = value;
+    onDone(result: { stamps: Stamps }): void {
+      const ofShard = stamps.get(shard);
+      if (ofShard) mergeStamps(ofShard, result.stamps);
     },
   }));
   return (await runJobs("unpack", jobs, options)).flatMap(({ differing }) => differing);

@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import { blobFile, withListings } from "../../archive/listing.ts";
+import { withListings } from "../../archive/listing.ts";
 import { readShard } from "../../archive/shard-reader.ts";
 import type { ContentSink } from "../../archive/tar-reader.ts";
 import type { Entry } from "../../format/entry.ts";
@@ -49,7 +49,7 @@ export async function streamFiles(
       },
     };
   };
-  await readShard(blobFile(store, shard.digest), visit, () => signal?.throwIfAborted());
+  await readShard(store.blob(shard.digest), visit, () => signal?.throwIfAborted());
 }
 
 /** The content of files that fit in memory. */

@@ -2,6 +2,7 @@ import { withListings } from "../../archive/listing.ts";
 import { SETTINGS_FILE } from "../../config/settings.ts";
 import { BentoError } from "../../errors.ts";
 import { type Checkpoint, isFromGoBento, loadCheckpoint } from "../../format/manifest.ts";
+import { emptyStamps } from "../../format/stamps.ts";
 import type { Operation } from "../../operation.ts";
 import { openVault } from "../../secrets/seal/vault.ts";
 import { type FileIndex, indexShard, readFileIndex } from "../../workspace/file-index.ts";
@@ -48,7 +49,7 @@ export async function loadIndex(
     const sealed = head.label.sealed?.filter(({ path }) => path !== SETTINGS_FILE) ?? [];
     return {
       ...empty,
-      shards: shards.map((shard) => indexShard(shard, new Float64Array(2 * shard.entries.length), undefined)),
+      shards: shards.map((shard) => indexShard(shard, emptyStamps(shard.entries.length), undefined)),
       sealed: sealed.map((seal) => ({ ...seal, withheld: !vault.has(seal.id) })),
     };
   } catch (error) {

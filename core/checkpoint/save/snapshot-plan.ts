@@ -1,8 +1,9 @@
 import { type Group, type Inherited, planShards } from "../../archive/plan.ts";
 import { byPath, sameMetadata, sameStamp } from "../../format/entry.ts";
+import { hasStamp } from "../../format/stamps.ts";
 import { parentOf } from "../../fs/names.ts";
 import type { Store } from "../../oci/store.ts";
-import { type FileIndex, hasStamp, type IndexedSeal, type IndexedShard } from "../../workspace/file-index.ts";
+import type { FileIndex, IndexedSeal, IndexedShard } from "../../workspace/file-index.ts";
 import type { Scan } from "../../workspace/scan.ts";
 import type { Found } from "../../workspace/walk.ts";
 import type { SecretPolicy } from "./secret-policy.ts";
@@ -95,7 +96,7 @@ function inherit(shard: IndexedShard, scan: Scan, placed: Set<Found>): Inherited
       files.push(now);
       placed.add(now);
       if (!sameMetadata(entry, now)) edited.add(now);
-      else if (now.type === "file" && (now.copied || !hasStamp(shard, position, now))) reusable = false;
+      else if (now.type === "file" && (now.copied || !hasStamp(shard.stamps, position, now))) reusable = false;
     }
   });
   // With the same members, a shard whose files were only touched packs to the same bytes again.

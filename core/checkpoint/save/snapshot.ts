@@ -6,6 +6,7 @@ import { bytesOf } from "../../archive/plan.ts";
 import { runJobs, THREADS } from "../../archive/pool.ts";
 import { encodeSealedFile, encodeSealedValues } from "../../archive/sealed-payload.ts";
 import { type Entry, sameMetadata } from "../../format/entry.ts";
+import { putStamp } from "../../format/stamps.ts";
 import { syncFile } from "../../fs/atomic.ts";
 import type { Operation } from "../../operation.ts";
 import { openVault, type Vault } from "../../secrets/seal/vault.ts";
@@ -129,7 +130,7 @@ function restoreOriginalStamps({ entries, stamps }: PackedShard, { items }: Repa
   for (const item of items.filter(({ copied }) => copied)) {
     const position = entries.findIndex(({ path }) => path === item.path);
     const entry = entries[position];
-    if (entry && sameMetadata(entry, item)) stamps.set([item.ctimeUs, item.ino], 2 * position);
+    if (entry && sameMetadata(entry, item)) putStamp(stamps, position, item);
   }
 }
 

@@ -1,15 +1,13 @@
-import { createReadStream } from "node:fs";
 import { BentoError } from "../../errors.ts";
 import type { Operation } from "../../operation.ts";
 import { checkedChunks } from "../digest-check.ts";
-import type { Repository, UploadOptions } from "../repository.ts";
+import type { BlobContent, Repository, UploadOptions } from "../repository.ts";
 import type { Descriptor } from "../spec.ts";
 import type { RegistryClient } from "./client.ts";
 import { failureOf, readRefusal } from "./failure.ts";
 import { backOff, retrying, TransientError } from "./retry.ts";
 import type { HttpResponse } from "./transport.ts";
 
-const UPLOAD_CHUNK_BYTES = 256 * 1024;
 /** A download that gets this far between two cuts is making progress, so its retries start again. */
 const PROGRESS_BYTES = 1024 * 1024;
 
@@ -55,12 +53,16 @@ export function blobTransfers(
   }
 
   /** One POST and one PUT, which every registry takes. No chunk size suits them all. */
-  async function putBlob(blob: Descriptor, file: string, { mountFrom, onSent }: UploadOptions = {}): Promise<void> {
+  async function putBlob(
+    blob: Descriptor,
+    content: BlobContent,
+    { mountFrom, onSent }: UploadOptions = {},
+  ): Promise<void> {
     const to = await startUpload(blob, mountFrom);
     if (!to) return;
     async function* open(): AsyncGenerator<Buffer> {
       let sent = 0;
-      for await (const chunk of checkedChunks(blob, createReadStream(file, { highWaterMark: UPLOAD_CHUNK_BYTES }))) {
+      for await (const chunk of checkedChunks(blob, content())) {
         yield chunk;
         sent += chunk.length;
         traffic.sent += chunk.length;
@@ -111,7 +113,7 @@ export function blobTransfers(
 
   return {
     hasBlob: (blob) => retrying(operation, () => hasBlob(blob)),
-    putBlob: (blob, file, options) => retrying(operation, () => putBlob(blob, file, options)),
+    putBlob: (blob, content, options) => retrying(operation, () => putBlob(blob, content, options)),
     readBlob,
   };
 }

@@ -168,7 +168,7 @@ function behavesAsRemote(newRemote: () => string): void {
     const config = await a.store.putBlob(Buffer.from("{}"), mediaTypes.config);
     const bytes = Buffer.from(JSON.stringify({ schemaVersion: 2, mediaType: mediaTypes.manifest, config, layers: [] }));
     await withRepository(parseRemote(a.remote), "push", a, async (repository) => {
-      await repository.putBlob(config, a.store.blobPath(config.digest));
+      await repository.putBlob(config, () => a.store.streamBlob(config.digest));
       await repository.putManifest({ mediaType: mediaTypes.manifest, digest: digestOf(bytes), bytes }, "latest");
     });
     const ours = await a.commit("ours");
