@@ -18,8 +18,6 @@ import { corruptBlob, openBlob, type StoredBlob, streamBlob } from "./blob-reade
 import { isWorkspaceId, Layout } from "./layout.ts";
 import { type BlobRef, type Descriptor, digestOf, hexOf, isDigest } from "./spec.ts";
 
-export { missingBlob } from "./blob-reader.ts";
-
 /** Temporary files of a process that we cannot see are kept this long. */
 const FOREIGN_TEMP_MS = 60 * 60_000;
 

@@ -16,7 +16,7 @@ import { isEnvelope, openEnvelopes, receiveReferrers, type UnsealOptions } from 
 import { isBackupTag, isNumberTag } from "./tag-names.ts";
 
 export interface FetchOptions extends RemoteOperation, UnsealOptions {
-  /** Downloads only these shards. Such a fetch is a look, and adds nothing to the workspace's history. */
+  /** Downloads only these shards. Such a fetch is for inspection, and adds nothing to the workspace's history. */
   shards?: ((shard: Descriptor) => boolean) | undefined;
   /** Whose history it joins. Default: the workspace that the checkpoint names. */
   workspaceId?: string | undefined;

@@ -1,4 +1,4 @@
-// Enters arrived checkpoints in a workspace's index without overwriting its own history.
+// Adds received checkpoints to a workspace's index without overwriting its own history.
 
 import type { Checkpoint } from "../format/manifest.ts";
 import { withAttachments } from "../history/attachments.ts";
@@ -15,7 +15,7 @@ export interface PulledTag {
   checkpoint: Pick<Checkpoint, "digest" | "size" | "manifest">;
   /** Its tags where it came from. */
   tags: string[];
-  /** Tags that it gets only where nothing stands in the way. */
+  /** Tags that it gets only if they are free or can move forward. */
   optionalTags?: string[];
   attached: Descriptor[];
 }
@@ -27,7 +27,7 @@ export interface TagAdoption {
   diverged: Divergence[];
   /** Numbers that this workspace had given to other checkpoints. */
   renumbered: Divergence[];
-  /** Names that we have moved on from the remote's. */
+  /** Names whose local checkpoint descends from the remote's. */
   ahead: string[];
   attachments: number;
 }

@@ -52,7 +52,7 @@ function tagsOf({ digest, number, names }: Outgoing): string[] {
   return [...(number ? [withoutAlias(number, digest)] : []), ...names];
 }
 
-/** Looks up the tags that matter, all at once. A whole history is mostly settled by the tag list and memory. */
+/** Looks up the tags that matter, all at once. For a whole history, the tag list and what we remember answer most of it. */
 async function survey(
   repository: Repository,
   memory: RemoteMemory,
@@ -148,7 +148,7 @@ async function pushAll(
     async put(manifest, tag) {
       await repository.putManifest(manifest, tag).catch(async (error: unknown) => {
         if (!(error instanceof BentoError && error.code === "NOT_FOUND")) throw error;
-        // The registry has lost a blob that we took for granted.
+        // The registry has lost a blob that we assumed it had.
         await uploadBlobs(store, repository, blobsOf(parseManifest(manifest.bytes, tag)), operationOf(options));
         await repository.putManifest(manifest, tag);
       });

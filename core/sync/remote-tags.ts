@@ -12,7 +12,7 @@ export interface TagOutcomes {
   diverged: Divergence[];
   /** Numbers that the remote had given to other checkpoints. */
   renumbered: Divergence[];
-  /** Names that the remote has moved on from ours. */
+  /** Names whose remote checkpoint descends from ours. */
   behind: string[];
 }
 

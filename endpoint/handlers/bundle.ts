@@ -5,7 +5,6 @@ import {
   existsSync,
   mkdirSync,
   readdirSync,
-  readFileSync,
   rmSync,
   statSync,
   writeFileSync,
@@ -16,7 +15,7 @@ import { pipeline } from "node:stream/promises";
 import { mapConcurrently } from "../../core/concurrency.ts";
 import { BentoError } from "../../core/errors.ts";
 import { digestOf, hexOf } from "../../core/oci/spec.ts";
-import { missingBlob, type Store } from "../../core/oci/store.ts";
+import type { Store } from "../../core/oci/store.ts";
 import { type BlobRef, type Incoming, MAX_INLINE_BYTES, type Replies, type Requests } from "../protocol.ts";
 import { type OwnSide, workspaceOf } from "../side.ts";
 
@@ -56,27 +55,23 @@ export function holdEnvelope(side: OwnSide, envelope: Buffer): BlobRef {
   return { digest, size: envelope.length };
 }
 
-function filesOf(side: OwnSide, blobs: BlobRef[]): string[] {
+async function* contentOf(side: OwnSide, blobs: BlobRef[]): AsyncGenerator<Buffer> {
   const [dir, { store }] = [bundleDir(side), workspaceOf(side)];
-  return blobs.map(({ digest }) => {
-    const file = [store.blobPath(digest), join(dir, hexOf(digest))].find((path) => existsSync(path));
-    if (!file) throw missingBlob(digest);
-    return file;
-  });
+  for (const { digest } of blobs) {
+    const held = join(dir, hexOf(digest));
+    yield* existsSync(held) ? createReadStream(held) : store.streamBlob(digest);
+  }
 }
 
 /** The bundle in base64, if it is small enough. */
-export function inlineBundle(side: OwnSide, blobs: BlobRef[]): string | undefined {
+export async function inlineBundle(side: OwnSide, blobs: BlobRef[]): Promise<string | undefined> {
   if (blobs.reduce((total, { size }) => total + size, 0) > MAX_INLINE_BYTES) return undefined;
-  return Buffer.concat(filesOf(side, blobs).map((file) => readFileSync(file))).toString("base64");
+  return (await buffer(contentOf(side, blobs))).toString("base64");
 }
 
 export async function pack(side: OwnSide, { blobs }: Requests["pack"]): Promise<void> {
   prepareBundles(side);
-  async function* content(): AsyncGenerator<Buffer> {
-    for (const file of filesOf(side, blobs)) yield* createReadStream(file, { highWaterMark: CHUNK_BYTES });
-  }
-  await pipeline(content, createWriteStream(bundleFile(side, "source")), { signal: side.signal });
+  await pipeline(contentOf(side, blobs), createWriteStream(bundleFile(side, "source")), { signal: side.signal });
 }
 
 export async function lacks(side: OwnSide, { blobs }: Requests["lacks"]): Promise<Replies["lacks"]> {
@@ -105,7 +100,7 @@ export async function unpack(
   try {
     await mapConcurrently(placed, PARALLEL_BLOBS, async ({ digest, size, start }) => {
       side.signal?.throwIfAborted();
-      if (digest !== envelope) return store.ingest({ mediaType: "", digest, size }, read(start, size));
+      if (digest !== envelope) return store.ingest({ digest, size }, read(start, size));
       if (size > MAX_ENVELOPE_BYTES) throw new BentoError("LIMIT", "The sealed files exceed the limit of 128 MiB");
       const chunks = read(start, size);
       sealed = Array.isArray(chunks) ? Buffer.concat(chunks) : await buffer(chunks);

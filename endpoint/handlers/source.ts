@@ -160,7 +160,7 @@ async function bundleOf(
     digest,
     bytesSent: 0,
     blobs,
-    inline: inlineBundle(side, blobs),
+    inline: await inlineBundle(side, blobs),
     envelope: envelope?.digest,
     attachments: [],
     ancestors: [],
