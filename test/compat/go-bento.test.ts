@@ -1,7 +1,10 @@
 // Today's build against what the real Go bento stored. record.ts adds a version.
 import { appendFileSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
+import { gunzipSync, gzipSync } from "node:zlib";
 import { describe, expect, onTestFinished, test } from "vitest";
+import { Store } from "../../core/oci/store.ts";
+import { goSecretValues } from "../../core/secrets/seal/go-envelope.ts";
 import { repoRoot } from "../support/builds.ts";
 import { describeWith, runTool, services, uniqueName } from "../support/services.ts";
 import { snapshot, writeTree } from "../support/tree.ts";
@@ -52,6 +55,17 @@ describe.each(readdirSync(versions))("Go bento %s", (version) => {
     const opened = await machine.json(["open", "cp-2", `${ROOT}/copy`, "--allow-missing-secrets"], inApp);
     expect(opened.missingSecrets).toEqual(["config.js"]);
     expect(readFileSync(machine.path("copy/config.js"), "utf8")).not.toContain(TOKEN);
+  });
+
+  test("a damaged secrets layer is named", async () => {
+    const machine = restored();
+    const store = new Store(machine.path(DATA, "store"));
+    const layer = JSON.parse(store.readBlob(store.layout(id).read()[0].digest)).layers.at(-1);
+    const archive = gunzipSync(store.readBlob(layer.digest));
+    archive.write("AAAAAAAA", archive.indexOf('"ciphertext"') + 20);
+    const layers = [{ ...layer, ...(await store.putBlob(gzipSync(archive), layer.mediaType)) }];
+    const opening = goSecretValues(store, { manifest: { layers } }, { env: { HOME: machine.path("home") } });
+    await expect(opening).rejects.toMatchObject({ code: "CORRUPT" });
   });
 
   describeWith(["registry", "skopeo"], "in a registry", () => {

@@ -1,9 +1,6 @@
 import { randomBytes } from "node:crypto";
-import { readFileSync } from "node:fs";
 import { join } from "node:path";
-import { afterAll, beforeAll, describe, expect, test } from "vitest";
-import { Store } from "../../core/oci/store.ts";
-import { writeGoCheckpoint } from "../support/go-bento.ts";
+import { afterAll, beforeAll, expect, test } from "vitest";
 import { scratch } from "../support/scratch.ts";
 import { busyboxImage, describeWith, docker, runTool, services, uniqueName } from "../support/services.ts";
 import { snapshot, writeTree } from "../support/tree.ts";
@@ -65,36 +62,5 @@ describeWith(["registry", "docker", "skopeo", "umoci"], "other tools read what w
     await docker(["rm", name]);
     await docker(["rmi", "--force", name, `${image}:latest`]).catch(() => {});
     expect(contents(join(machine.root, name))).toEqual(contents(cwd));
-  });
-});
-
-describe("Go bento's checkpoints", () => {
-  const layers = {
-    deps: { "node_modules/a/index.js": "a" },
-    agent: {},
-    project: { "package.json": "{}", "src/a.txt": "one" },
-  };
-
-  test("open from its store, and a save continues its history", async () => {
-    const machine = scratch();
-    const head = await writeGoCheckpoint(new Store(machine.store), { workspaceId: "ws-go", sequence: 1, layers });
-    const cwd = writeTree(machine.dir("app"), { "bento.yaml": `id: ws-go\nstore: ${machine.store}\n` });
-    await machine.json(["open", "cp-1"], { cwd });
-    expect(readFileSync(join(cwd, "node_modules/a/index.js"), "utf8")).toBe("a");
-    writeTree(cwd, { "src/a.txt": "two" });
-    expect(await machine.json(["save"], { cwd })).toMatchObject({ tag: "cp-2", parent: head });
-  });
-
-  describeWith(["registry", "skopeo"], "in a registry", () => {
-    test("open by reference", async () => {
-      const [theirs, ours] = [scratch(), scratch()];
-      const image = `${services.registry}/${uniqueName("go")}:cp-1`;
-      await writeGoCheckpoint(new Store(theirs.store), { workspaceId: "ws-go", sequence: 1, layers });
-      const copy = ["--insecure-policy", "copy", "--dest-tls-verify=false"];
-      await runTool("skopeo", [...copy, `oci:${theirs.store}/ws-go:cp-1`, `docker://${image}`]);
-      await ours.json(["open", image, "app"]);
-      const expected = writeTree(ours.dir("expected"), { ...layers.deps, ...layers.project });
-      expect(snapshot(join(ours.root, "app"), { mtimes: false })).toEqual(snapshot(expected, { mtimes: false }));
-    });
   });
 });

@@ -5,7 +5,7 @@ import { parseRemote } from "../../core/oci/reference.ts";
 import { withRepository } from "../../core/oci/repository.ts";
 import { Store } from "../../core/oci/store.ts";
 import { fetchCheckpoint, pullCheckpoints, pushCheckpoints } from "../../core/sync/sync.ts";
-import { writeGoCheckpoint } from "./go-bento.ts";
+import { writePlainCheckpoint } from "./plain-checkpoint.ts";
 import { scratch } from "./scratch.ts";
 
 /** A machine with a store and no working files, whose checkpoints are made directly: quick enough for long histories. */
@@ -29,7 +29,7 @@ export function peer(remote: string, extraEnv: Record<string, string> = {}) {
     commit(text: string, { parent = tags().latest, layers = {} } = {}): Promise<string> {
       const sequence = highestNumber(layout.read(), "cp") + 1;
       const all = { ...layers, project: { "a.txt": text } };
-      return writeGoCheckpoint(store, { workspaceId, sequence, parent, message: text, layers: all });
+      return writePlainCheckpoint(store, { workspaceId, sequence, parent, message: text, layers: all });
     },
     tag: (digest: string, name: string) => layout.update((all) => withTags(all, loadCheckpoint(store, digest), [name])),
     push: (options = {}) => pushCheckpoints({ ...common, ...options }),

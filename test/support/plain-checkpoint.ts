@@ -1,4 +1,4 @@
-// Writes checkpoints as Go bento 0.1.45 does: whole layers, sorted files, zero times and no directories.
+// Writes a checkpoint of whole layers straight into a store, for tests that need long histories quickly.
 import { buffer } from "node:stream/consumers";
 import { gzipSync } from "node:zlib";
 import { pack } from "tar-stream";
@@ -6,16 +6,13 @@ import { tagOf } from "../../core/oci/layout.ts";
 import { annotations, type Descriptor, digestOf, mediaTypes } from "../../core/oci/spec.ts";
 import type { Store } from "../../core/oci/store.ts";
 
-export interface GoCheckpoint {
+export interface PlainCheckpoint {
   workspaceId: string;
   sequence: number;
   parent?: string | undefined;
   message?: string;
-  /** Files by path, by layer. A layer named `secrets` is marked as the encrypted one. */
+  /** Files by path, by layer. A layer named `secrets` is marked as Go bento's encrypted one. */
   layers: Record<string, Record<string, string | Buffer>>;
-  scrubRecords?: object[];
-  /** Default: `cp-N` and `latest`. */
-  tags?: string[];
 }
 
 function tar(files: Record<string, string | Buffer>): Promise<Buffer> {
@@ -26,8 +23,9 @@ function tar(files: Record<string, string | Buffer>): Promise<Buffer> {
   return buffer(archive);
 }
 
-export async function writeGoCheckpoint(store: Store, checkpoint: GoCheckpoint): Promise<string> {
-  const { workspaceId, sequence, parent, message = "", tags = [`cp-${sequence}`, "latest"] } = checkpoint;
+export async function writePlainCheckpoint(store: Store, checkpoint: PlainCheckpoint): Promise<string> {
+  const { workspaceId, sequence, parent, message = "" } = checkpoint;
+  const tags = [`cp-${sequence}`, "latest"];
   const created = new Date(Date.UTC(2026, 0, 1, 0, sequence)).toISOString().replace(".000", "");
   const layers: Descriptor[] = [];
   const diffIds: string[] = [];
@@ -56,12 +54,7 @@ export async function writeGoCheckpoint(store: Store, checkpoint: GoCheckpoint):
     parentCheckpoint: parent,
     checkpoint: sequence,
     created,
-    status: "paused",
     message,
-    environment: { os: "linux", arch: "amd64" },
-    ignore: ["bento.yaml", ".bentoignore", "bin/**", ".DS_Store", "Thumbs.db", "*.swp", "*.swo", "*~"],
-    retention: { keepLast: 10, keepTagged: true },
-    scrubRecords: checkpoint.scrubRecords,
   };
   const put = (value: object, mediaType: string) => store.putBlob(Buffer.from(JSON.stringify(value)), mediaType);
   const Labels = { ...common, "dev.bento.config": JSON.stringify(label) };
