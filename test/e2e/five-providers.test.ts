@@ -48,12 +48,16 @@ describeWith(["docker", "registry"], "all five providers", () => {
   );
 
   describe("a small workspace moves", () => {
-    const hop = traveller(name, repository("pairs"));
+    const { hop, reports } = traveller(name, repository("pairs"));
     const pairs = everyPair([...KINDS]);
-    test("between all 25 pairs", () => expect(new Set(pairs.map(String)).size).toBe(25));
     for (const [index, [from, to]] of pairs.entries()) {
       test(`from ${from} to ${to}`, () => hop(index % 3 === 1 ? withNode : machine, stops[from], stops[to]));
     }
+    test("and bento has reported a migration for each of the 25 pairs", () => {
+      const kindOf = (address: string) => /^(\w+):/.exec(address)?.[1] ?? "directory";
+      const moved = reports.map(({ source, target }) => `${kindOf(source)} to ${kindOf(target)}`);
+      expect(moved.sort()).toEqual(KINDS.flatMap((from) => KINDS.map((to) => `${from} to ${to}`)).sort());
+    });
   });
 
   test("a pause takes at most 8 remote calls, however large the last change", { timeout: TIMEOUT }, async () => {

@@ -12,8 +12,6 @@ import { busyboxImage, debianImage, describeWith, services, startRegistry, uniqu
 import { until } from "../support/sidecar.ts";
 import { writeTree } from "../support/tree.ts";
 
-const slowTest = test.runIf(process.env.BENTO_TEST_SLOW);
-
 async function setUp(settings = {}, build = "binary") {
   const cluster = await startKubernetes(settings);
   onTestFinished(cluster.close);
@@ -167,7 +165,7 @@ describeWith(["docker", "registry"], "migrations on Kubernetes", () => {
     expect([...cluster.list("Pod"), ...cluster.list("Secret")]).toEqual([]);
   });
 
-  slowTest("a workload or sidecar that cannot start fails the migration with its reason", async () => {
+  test("a workload or sidecar that cannot start fails the migration with its reason", async () => {
     const { cluster, machine, app, fromImages } = await setUp();
     const missing = await machine.bento(["migrate", app, "k8s://agents/one", ...fromImages, "--", "no-such-agent"]);
     expect(missing.stderr).toContain("no-such-agent: command not found");
@@ -178,7 +176,7 @@ describeWith(["docker", "registry"], "migrations on Kubernetes", () => {
     expect(cluster.list("Pod")).toEqual([]);
   });
 
-  slowTest("a suspended Sandbox with a volume is a source, without running again", async () => {
+  test("a suspended Sandbox with a volume is a source, without running again", async () => {
     const { cluster, machine, app, logOf, expectWriting, migrate } = await setUp();
     await migrate(
       app,
@@ -202,7 +200,7 @@ describeWith(["docker", "registry"], "migrations on Kubernetes", () => {
     expect(cluster.list("Secret")[0].data).toEqual({});
   });
 
-  slowTest("over exec v4 too, a pause that relays a file takes at most 8 requests", async () => {
+  test("over exec v4 too, a pause that relays a file takes at most 8 requests", async () => {
     const { cluster, machine, app } = await setUp({ protocol: "v4" });
     const command = ["sh", "-c", "while :; do head -c 600000 /dev/urandom > blob; sleep 0.2; done"];
     const options = { env: machine.env, image: busyboxImage(), providerOptions: { "engine-image": engineImage() } };
@@ -214,7 +212,7 @@ describeWith(["docker", "registry"], "migrations on Kubernetes", () => {
     expect(untilLaunched, cluster.requests.join("\n")).toBeLessThanOrEqual(8);
   });
 
-  slowTest("the shipped Job migrates from inside the cluster", async () => {
+  test("the shipped Job migrates from inside the cluster", async () => {
     const { cluster, app, logOf, expectWriting, migrate, fromImages } = await setUp();
     await migrate(app, "k8s://agents/old", ...fromImages, "--", ...WRITER);
     const job = JSON.stringify(shippedManifests("controller-job.yaml")[0]);

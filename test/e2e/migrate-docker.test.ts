@@ -25,8 +25,6 @@ import {
 } from "../support/services.ts";
 import { snapshot, writeTree } from "../support/tree.ts";
 
-const slow = describe.runIf(process.env.BENTO_TEST_SLOW);
-
 function setUp(options = {}) {
   const machine = scratch({ env: services.env, ...options });
   const token = `ghp_${randomBytes(27).toString("base64").replace(/\W/g, "a")}`;
@@ -208,7 +206,7 @@ describeWith(["docker", "registry"], "migrating with Docker", () => {
     expect([await stateOf(clone), await docker(["images", "--quiet", clone])]).toEqual(["absent", ""]);
   });
 
-  slow("less common ends", () => {
+  describe("less common ends", () => {
     test("an existing container is backed up, keeps its engine, and is put back when the command cannot start", async () => {
       const { bento, json, root } = setUp();
       const target = await foreignContainer(

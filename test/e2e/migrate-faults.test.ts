@@ -27,8 +27,6 @@ const STEPS = {
   "the last open": /"final":true/,
   "the release": /"method":"release"/,
 };
-const isSlow = Boolean(process.env.BENTO_TEST_SLOW);
-const steps = (...quick: string[]) => (isSlow ? Object.keys(STEPS) : quick);
 
 async function setUp() {
   const machine = scratch({ env: services.env });
@@ -57,7 +55,7 @@ async function setUp() {
 }
 
 describeWith(["docker"], "a migration under faults", () => {
-  test.each(steps("the last open"))(
+  test.each(Object.keys(STEPS))(
     "killing the controller at %s loses nothing, and the same command finishes",
     async (step) => {
       const { json, source, target, args, migrateWith, leftovers } = await setUp();
@@ -112,18 +110,15 @@ describeWith(["docker"], "a migration under faults", () => {
     await expectWriting(target);
   });
 
-  test.runIf(isSlow)(
-    "killing the controller once the source is released leaves only the journal to close",
-    async () => {
-      const { json, target, args, migrateWith, source } = await setUp();
-      await migrateWith("the release", (controller) => void setTimeout(() => controller.kill("SIGKILL"), 5));
-      await json(args);
-      await expectWriting(target);
-      expectContinues(await inside(target, "cat /workspace/log"), await inside(source, "cat /workspace/log"));
-    },
-  );
+  test("killing the controller once the source is released leaves only the journal to close", async () => {
+    const { json, target, args, migrateWith, source } = await setUp();
+    await migrateWith("the release", (controller) => void setTimeout(() => controller.kill("SIGKILL"), 5));
+    await json(args);
+    await expectWriting(target);
+    expectContinues(await inside(target, "cat /workspace/log"), await inside(source, "cat /workspace/log"));
+  });
 
-  test.each(isSlow ? ["the relay", "the pre-copy", "the freeze", "the last open"] : ["the last open"])(
+  test.each(["the relay", "the pre-copy", "the freeze", "the last open"])(
     "a target that dies at %s is removed, and the source goes on",
     async (step) => {
       const { source, target, migrateWith, leftovers } = await setUp();
@@ -137,19 +132,18 @@ describeWith(["docker"], "a migration under faults", () => {
     },
   );
 
-  test.each(isSlow ? ["the first save", "the freeze"] : ["the freeze"])(
+  test.each(["the first save", "the freeze"])(
     "a source that dies at %s leaves no target, and is migrated as a stopped one",
     async (step) => {
       const { json, source, target, args, migrateWith } = await setUp();
       const { code, stderr } = await migrateWith(step, () => docker(["kill", source]));
       expect([code, stderr, await stateOf(target)]).toEqual([6, expect.stringContaining(source), "absent"]);
-      if (!isSlow) return;
       await json(args);
       expectContinues(await inside(target, "cat /workspace/log"), await fileOf(source, "/workspace/log"));
     },
   );
 
-  test.runIf(isSlow).each(["creating the target", "the last open"])("Ctrl-C at %s rolls back", async (step) => {
+  test.each(["creating the target", "the last open"])("Ctrl-C at %s rolls back", async (step) => {
     const { source, target, migrateWith } = await setUp();
     const { code } = await migrateWith(step, (controller) => {
       controller.kill("SIGINT");
@@ -159,7 +153,7 @@ describeWith(["docker"], "a migration under faults", () => {
     await expectWriting(source);
   });
 
-  test.runIf(isSlow)("a second migration of the same source is refused while the first runs", async () => {
+  test("a second migration of the same source is refused while the first runs", async () => {
     const { bento, source, migrateWith } = await setUp();
     let second = { code: 0, stderr: "" };
     const first = await migrateWith("the freeze", async () => {

@@ -2,9 +2,10 @@ import { execFile } from "node:child_process";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { promisify } from "node:util";
-import { describe, expect, test } from "vitest";
+import { expect, test, vi } from "vitest";
 import { installed, MODEL_URL, offline } from "../support/clients.ts";
 import { machines, run } from "../support/move.ts";
+import { describeWith } from "../support/services.ts";
 import { writeTree } from "../support/tree.ts";
 
 // Each real client talks to a stand-in model. A session has resumed when the next request holds the earlier prompts.
@@ -92,7 +93,9 @@ function repository(machine, name) {
   return machine.dir(name);
 }
 
-describe.runIf(process.env.BENTO_TEST_SLOW)("the real client", { timeout: 900_000 }, () => {
+vi.setConfig({ testTimeout: 900_000 });
+
+describeWith(["clients"], "the real client", () => {
   test.each(Object.keys(clients))("of %s resumes on a new machine, and again back home", async (name) => {
     const { machine, storedText } = machines();
     const [laptop, sandbox] = [machine("my_app.v2"), machine("another path/work")];

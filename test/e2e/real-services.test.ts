@@ -63,7 +63,7 @@ function defineSuite({ env: credentials, via, providers }: z.infer<typeof settin
       tour(machine, stops, name, `${via}/${name}-tour`));
 
     describe("a small workspace moves", () => {
-      const hop = traveller(name, `${via}/${name}-pairs`);
+      const { hop } = traveller(name, `${via}/${name}-pairs`);
       const directory = { prefix: `${machine.root}/`, flags: [] };
       const label = (stop): string => (stop === directory ? "a directory" : stop.prefix);
       for (const [from, to] of everyPair([directory, ...stops])) {

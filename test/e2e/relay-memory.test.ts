@@ -7,9 +7,10 @@ import { scratch } from "../support/scratch.ts";
 import { debianImage, describeWith, services } from "../support/services.ts";
 
 const LIMIT_MB = 300;
-/** 2 GiB that does not compress: one large file, and many that fill ordinary shards. */
-const FILL = `mkdir -p app/parts; cd app; head -c 1G /dev/urandom > large
-head -c 1G /dev/urandom | split -b 1M -a 4 - parts/`;
+/** Data that does not compress: one file that is larger than the limit, and many that fill ordinary shards. */
+const [LARGE_MIB, PARTS_MIB] = process.env.BENTO_TEST_SLOW ? [1024, 1024] : [300, 20];
+const FILL = `mkdir -p app/parts; cd app; head -c ${LARGE_MIB}M /dev/urandom > large
+head -c ${PARTS_MIB}M /dev/urandom | split -b 1M -a 4 - parts/`;
 const CHECKSUM = "cat large parts/* | cksum";
 
 /** The most memory that a process has held, read until it ends. */
@@ -23,7 +24,7 @@ async function peakMegabytes({ child, done }): Promise<number> {
   return Math.round(peak);
 }
 
-describe.runIf(process.env.BENTO_TEST_SLOW === "1")("relaying 2 GB", () => {
+describe(`relaying ${LARGE_MIB + PARTS_MIB} MiB`, () => {
   describeWith(["docker"], "between two E2B sandboxes", () => {
     const e2b = useE2b();
 
@@ -39,7 +40,7 @@ describe.runIf(process.env.BENTO_TEST_SLOW === "1")("relaying 2 GB", () => {
       const peak = await peakMegabytes(run);
       const { code, stdout, stderr } = await run.done;
       expect(code, stderr).toBe(0);
-      expect(JSON.parse(stdout).bytesSent).toBeGreaterThan(2 ** 31);
+      expect(JSON.parse(stdout).bytesSent).toBeGreaterThan((LARGE_MIB + PARTS_MIB) * 2 ** 20);
       expect(await shellAt(machine, "e2b://target", CHECKSUM)).toBe(filled.stdout);
       await Promise.all([...e2b.sandboxes.values()].map(e2b.kill));
 

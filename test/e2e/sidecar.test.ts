@@ -16,7 +16,7 @@ import { until } from "../support/sidecar.ts";
 
 type Container = Awaited<ReturnType<typeof runContainer>>;
 
-const SLOW = process.env.BENTO_TEST_SLOW === "1";
+const SAVES = process.env.BENTO_TEST_SLOW ? 500 : 100;
 const DOCKER = ["--sandbox", "docker"];
 const newRemote = (): string => `${services.containerRegistry}/${uniqueName("sidecar")}`;
 const logOf = (box: Container): Promise<string> => runTool("sh", ["-c", 'docker logs "$0" 2>&1', box.name]);
@@ -118,19 +118,20 @@ describeWith(["docker", "registry"], "a sandbox that dies comes back with its wo
     expect(await inNewContainer(remote, "ls")).not.toContain("stale");
   });
 
-  test.runIf(SLOW)("500 saves in a row leave memory and disk flat", { timeout: 900_000 }, async () => {
-    const box = await sidecar(newRemote(), "--debounce", "0", "--max-store", "2MB", "--http", "9090");
+  test(`${SAVES} saves in a row leave memory and disk flat`, { timeout: 900_000 }, async () => {
+    // Either way, the store is full well before the second sample.
+    const box = await sidecar(newRemote(), "--debounce", "0", "--max-store", `${SAVES * 4000}`, "--http", "9090");
     await logs(box, "Watching");
     const metric = (name: string) => `wget -qO- 127.0.0.1:9090/metrics | awk '$1 == "${name}" { print $2 }'`;
     const samples: number[][] = [];
     for (let round = 0; round < 5; round++) {
-      await box.sh("for i in $(seq 100); do head -c 50000 /dev/urandom > data; bento save; done");
+      await box.sh(`for i in $(seq ${SAVES / 5}); do head -c 50000 /dev/urandom > data; bento save; done`);
       const sample = await box.sh(
         `${metric("process_resident_memory_bytes")}; du -sk /root | cut -f1; ls /proc/1/fd | wc -l`,
       );
       samples.push(sample.split("\n").map(Number));
     }
-    expect(Number(await box.sh(metric("bento_saves_total")))).toBeGreaterThanOrEqual(500);
+    expect(Number(await box.sh(metric("bento_saves_total")))).toBeGreaterThanOrEqual(SAVES);
     const [[memory, disk, files], last] = [samples[1], samples[4]];
     expect(last[0]).toBeLessThan(memory * 1.2);
     expect(last[1]).toBeLessThan(disk * 1.3);
@@ -144,7 +145,7 @@ describeWith(["docker", "registry"], "images", () => {
     expect(await docker(["run", "--rm", image, "/opt/bento/bin/bento", "save"])).toMatch(/^Saved cp-1/);
   });
 
-  test.runIf(SLOW)("a build copies a checkpoint's files and agent sessions as the docs say", async () => {
+  test("a build copies a checkpoint's files and agent sessions as the docs say", async () => {
     const [remote, sessions] = [newRemote(), "/root/.claude/projects/-workspace"];
     await inNewContainer(remote, `echo rules > CLAUDE.md; mkdir -p ${sessions}; echo {} > ${sessions}/one.jsonl`);
     const dockerfile = `FROM ${busyboxImage()}
@@ -156,7 +157,7 @@ describeWith(["docker", "registry"], "images", () => {
     );
   });
 
-  test.each(SLOW ? [busyboxImage, debianImage] : [debianImage])("the sandbox image works on %o", async (base) => {
+  test.each([busyboxImage, debianImage])("the sandbox image works on %o", async (base) => {
     const bases = ["--build-arg", `ENGINE_IMAGE=${engineImage()}`, "--build-arg", `BASE_IMAGE=${base()}`];
     const image = await build([...bases, join(repoRoot, "images/sandbox")]);
     const run = ["run", "--rm", "-i", "--env", "BENTO_PLAINHTTP=1", "--env", `BENTO_REMOTE=${newRemote()}`, image];

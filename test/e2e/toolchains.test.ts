@@ -126,40 +126,44 @@ describeWith(["make"], "make", () => {
   });
 });
 
-test.runIf(process.env.BENTO_TEST_SLOW)("cargo finds its cache fresh", async () => {
-  const { machine, move } = machines();
-  const toolchain = () => ({ RUSTUP_HOME: process.env.RUSTUP_HOME ?? join(homedir(), ".rustup") });
-  const [source, target] = [machine("app", toolchain), machine("work", toolchain)];
-  writeTree(source.work, {
-    "Cargo.toml": '[package]\nname = "app"\nedition = "2021"\n',
-    "src/main.rs": "fn main() {}\n",
+describeWith(["cargo"], "cargo", () => {
+  test("finds its cache fresh", async () => {
+    const { machine, move } = machines();
+    const toolchain = () => ({ RUSTUP_HOME: process.env.RUSTUP_HOME ?? join(homedir(), ".rustup") });
+    const [source, target] = [machine("app", toolchain), machine("work", toolchain)];
+    writeTree(source.work, {
+      "Cargo.toml": '[package]\nname = "app"\nedition = "2021"\n',
+      "src/main.rs": "fn main() {}\n",
+    });
+    expect(sh(source, "cargo build --offline -v 2>&1")).toContain("Compiling app");
+    await move(source, target);
+    expect(sh(target, "cargo build --offline -v 2>&1")).toContain("Fresh app");
+    expect(existsSync(join(target.work, "target/debug/app"))).toBe(true);
   });
-  expect(sh(source, "cargo build --offline -v 2>&1")).toContain("Compiling app");
-  await move(source, target);
-  expect(sh(target, "cargo build --offline -v 2>&1")).toContain("Fresh app");
-  expect(existsSync(join(target.work, "target/debug/app"))).toBe(true);
 });
 
-test.runIf(process.env.BENTO_TEST_SLOW)("pnpm's links and launchers work, and it can add a package", async () => {
-  const { machine, move } = machines();
-  const path = () => ({ PATH: `${installed("pnpm")}/.bin:${process.env.PATH}`, CI: "1", npm_config_offline: "true" });
-  const [source, target] = [machine("app", path), machine("work", path)];
-  const manifest = (name, more) => JSON.stringify({ name, version: "1.0.0", ...more });
-  writeTree(source.work, {
-    "pnpm-workspace.yaml": "packages: [packages/*]\n",
-    "package.json": manifest("root", { dependencies: { tool: "file:tool.tgz", lib: "workspace:*" } }),
-    "packages/lib/package.json": manifest("lib"),
-    "packages/lib/index.js": "console.log(__dirname)",
-    "tool/package.json": manifest("tool", { bin: "cli.js" }),
-    "tool/cli.js": "#!/usr/bin/env node\nconsole.log(process.env.NODE_PATH)",
-    "extra/package.json": manifest("extra"),
+describeWith(["clients"], "pnpm", () => {
+  test("its links and launchers work, and it can add a package", async () => {
+    const { machine, move } = machines();
+    const path = () => ({ PATH: `${installed("pnpm")}/.bin:${process.env.PATH}`, CI: "1", npm_config_offline: "true" });
+    const [source, target] = [machine("app", path), machine("work", path)];
+    const manifest = (name, more) => JSON.stringify({ name, version: "1.0.0", ...more });
+    writeTree(source.work, {
+      "pnpm-workspace.yaml": "packages: [packages/*]\n",
+      "package.json": manifest("root", { dependencies: { tool: "file:tool.tgz", lib: "workspace:*" } }),
+      "packages/lib/package.json": manifest("lib"),
+      "packages/lib/index.js": "console.log(__dirname)",
+      "tool/package.json": manifest("tool", { bin: "cli.js" }),
+      "tool/cli.js": "#!/usr/bin/env node\nconsole.log(process.env.NODE_PATH)",
+      "extra/package.json": manifest("extra"),
+    });
+    sh(source, "tar czf tool.tgz tool && tar czf extra.tgz extra && pnpm install --no-frozen-lockfile");
+    await move(source, target);
+    expect(sh(target, "node -e \"require('lib')\"")).toBe(join(target.work, "packages/lib"));
+    for (const folder of sh(target, "node_modules/.bin/tool").split(":")) expect(folder).toContain(target.work);
+    sh(target, "pnpm add -w ./extra.tgz");
+    expect(readFileSync(join(target.work, "node_modules/extra/package.json"), "utf8")).toContain("extra");
   });
-  sh(source, "tar czf tool.tgz tool && tar czf extra.tgz extra && pnpm install --no-frozen-lockfile");
-  await move(source, target);
-  expect(sh(target, "node -e \"require('lib')\"")).toBe(join(target.work, "packages/lib"));
-  for (const folder of sh(target, "node_modules/.bin/tool").split(":")) expect(folder).toContain(target.work);
-  sh(target, "pnpm add -w ./extra.tgz");
-  expect(readFileSync(join(target.work, "node_modules/extra/package.json"), "utf8")).toContain("extra");
 });
 
 test("a workspace says which virtualenv has lost its interpreter", async () => {

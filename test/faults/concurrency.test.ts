@@ -2,18 +2,17 @@ import { join } from "node:path";
 import { expect } from "vitest";
 import { removeTree } from "../support/scratch.ts";
 import { snapshot, writeTree } from "../support/tree.ts";
-import { expectFiles, faultTest, ROUNDS } from "./world.ts";
+import { expectFiles, faultTest } from "./world.ts";
 
 const PROCESSES = 8;
 
 faultTest("eight processes save, open and collect in one store", async ({ machine, random, run, saved }) => {
   const [[base, files]] = saved;
-  // The short run has time for the processes to meet once.
-  if (ROUNDS <= 2 && saved.size > 1) return;
+  const before = saved.size;
   const tags = await Promise.all(
     Array.from({ length: PROCESSES }, async (_, worker) => {
       const dir = join(machine.root, `worker-${worker}`);
-      const name = `kept-${saved.size}-${worker}`;
+      const name = `kept-${before}-${worker}`;
       const collectsAt = random.below(3);
       const step = async (position: number, args: string[]) => {
         if (position === collectsAt) await run(["gc", "--keep-last", "1"], machine, dir);
@@ -32,4 +31,9 @@ faultTest("eight processes save, open and collect in one store", async ({ machin
     }),
   );
   expect(new Set(tags.flat()).size).toBe(2 * PROCESSES);
+  // No process may have written over another's entry in the index.
+  const { checkpoints } = await run(["list"]);
+  for (const [worker, [, digest]] of tags.entries()) {
+    expect(checkpoints.find((checkpoint) => checkpoint.digest === digest)?.tags).toContain(`kept-${before}-${worker}`);
+  }
 });

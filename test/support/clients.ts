@@ -4,7 +4,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 
-/** Real programs that slow tests drive, at the versions that docs/agents.md names. */
+/** Real programs that tests drive, at the versions that docs/agents.md names. */
 const PACKAGES = {
   claude: ["@anthropic-ai/claude-agent-sdk@0.3.353"],
   codex: ["@openai/codex@0.177.3"],
@@ -12,20 +12,31 @@ const PACKAGES = {
   gemini: ["@google/gemini-cli@0.72.0"],
   pi: ["@mariozechner/pi-coding-agent@0.73.1"],
   copilot: ["@github/copilot@1.0.102"],
-  openclaw: ["openclaw@2026.9.6", `node-linux-${process.arch}@24`],
+  openclaw: ["openclaw@2026.9.6", `node-linux-${process.arch}@24.23.0`],
   pnpm: ["pnpm@9.15.9"],
 };
 
-/** Installs one outside the checkout, once per machine, and returns its node_modules. That needs the network. */
-export function installed(name) {
-  const dir = join(tmpdir(), "bento-test-clients", name);
-  if (!existsSync(join(dir, "done"))) {
+const folderOf = (name) => join(tmpdir(), "bento-test-clients", PACKAGES[name].join().replace(/[^\w.]+/g, "_"));
+const absent = () => Object.keys(PACKAGES).filter((name) => !existsSync(join(folderOf(name), "done")));
+
+export function hasClients() {
+  return absent().length === 0;
+}
+
+/** Installs them outside the checkout, once per machine. That needs the network, which tests do not have. */
+export function installClients() {
+  for (const name of absent()) {
+    const dir = folderOf(name);
     mkdirSync(dir, { recursive: true });
-    const options = ["--prefix", dir, "--ignore-scripts", "--no-audit", "--no-fund"];
-    execFileSync("npm", ["install", ...options, ...PACKAGES[name]], { cwd: dir, stdio: "pipe" });
+    const options = ["--prefix", dir, "--ignore-scripts", "--no-audit", "--no-fund", "--loglevel=error"];
+    execFileSync("npm", ["install", ...options, ...PACKAGES[name]], { cwd: dir, stdio: ["ignore", 2, 2] });
     writeFileSync(join(dir, "done"), "");
   }
-  return join(dir, "node_modules");
+}
+
+/** A client's node_modules, for tests inside `describeWith(["clients"], …)`. */
+export function installed(name) {
+  return join(folderOf(name), "node_modules");
 }
 
 const MODEL_SERVER = fileURLToPath(new URL("model-server.mjs", import.meta.url));

@@ -92,17 +92,31 @@ export function everyPair<T>(kinds: T[]): [T, T][] {
 
 /** A workspace that moves on with each `hop`, and is changed before each. Every provider has two places for it. */
 export function traveller(name: string, via: string) {
+  const EDITED = "=== edited";
+  const reports: { source: string; target: string }[] = [];
   let at: string | undefined;
-  let hops = 0;
-  return async function hop(machine: Machine, from: Stop, to: Stop): Promise<void> {
-    const source = at?.startsWith(from.prefix) ? at : undefined;
-    if (at && !source) throw new Error("An earlier hop failed");
-    at = source ?? smallWorkspace(`${from.prefix}${name}-a`);
+  let expected = "";
+
+  /** One command both reads what has arrived and makes the next change, since each is a run of bento. */
+  async function readAndEdit(machine: Machine, address: string): Promise<string> {
+    const edit = `rm -f hop-*; head -c 5000 /dev/urandom > hop-${reports.length}; echo ${reports.length} >> run.sh`;
+    const output = await shellAt(machine, address, `${FINGERPRINT}; printf '${EDITED}'; ${edit}${FINGERPRINT}`);
+    const [found, edited] = output.split(EDITED);
+    expected = edited;
+    return found;
+  }
+
+  async function hop(machine: Machine, from: Stop, to: Stop): Promise<void> {
+    if (at && !at.startsWith(from.prefix)) throw new Error("An earlier hop failed");
+    if (!at) {
+      at = smallWorkspace(`${from.prefix}${name}-a`);
+      await readAndEdit(machine, at);
+    }
     const target = `${to.prefix}${name}-${at === `${to.prefix}${name}-a` ? "b" : "a"}`;
-    const edit = `rm -f hop-*; head -c 5000 /dev/urandom > hop-${++hops}; echo ${hops} >> run.sh`;
-    const expected = await shellAt(machine, at, edit + FINGERPRINT);
-    await machine.json(["migrate", at, target, ...to.flags, ...routeFor(at, target, via)]);
+    const sent = expected;
+    reports.push(await machine.json(["migrate", at, target, ...to.flags, ...routeFor(at, target, via)]));
     at = target;
-    expect(await fingerprintAt(machine, target)).toBe(expected);
-  };
+    expect(await readAndEdit(machine, target)).toBe(sent);
+  }
+  return { hop, reports };
 }

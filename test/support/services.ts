@@ -2,16 +2,32 @@ import { execFile } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { join } from "node:path";
 import { describe, test } from "vitest";
+import { hasClients } from "./clients.ts";
+import { whyNoCluster } from "./services/cluster/cluster.ts";
+import type { ClusterHome } from "./services/cluster/home.ts";
 import { type RegistryOptions, startExtraRegistry, type TestRegistry } from "./services/extra-registry.ts";
 import { fillBusybox, fillDebian, importImage } from "./services/images.ts";
-import { readServices } from "./services/lifecycle.ts";
+import { clusterHomeOf, readServices } from "./services/lifecycle.ts";
 import { findTool, TOOL_PATH } from "./services/processes.ts";
 
 export type { RegistryOptions, TestRegistry };
 
-/** A service that scripts/test.ts starts, root, or a program on the PATH. */
+/** A service that scripts/test.ts provides, root, the programs in clients.ts, or a program on the PATH. */
 export type Need =
-  "docker" | "registry" | "root" | "skopeo" | "umoci" | "htpasswd" | "tmux" | "git" | "sqlite3" | "python3" | "make";
+  | "docker"
+  | "registry"
+  | "kubernetes"
+  | "clients"
+  | "cargo"
+  | "root"
+  | "skopeo"
+  | "umoci"
+  | "htpasswd"
+  | "tmux"
+  | "git"
+  | "sqlite3"
+  | "python3"
+  | "make";
 
 const set = process.env.BENTO_TEST_SERVICES ? readServices(process.env.BENTO_TEST_SERVICES) : undefined;
 const servicesDir = set?.dir ?? "/nonexistent";
@@ -32,6 +48,11 @@ export const services = {
 
 function whyMissing(need: Need): string | undefined {
   if (need === "root") return process.getuid?.() === 0 ? undefined : "not running as root";
+  if (need === "clients") return hasClients() ? undefined : "the clients are installed by `npm run test:tools`";
+  if (need === "kubernetes") {
+    const reason = whyMissing("docker") ?? whyMissing("registry") ?? whyNoCluster();
+    return reason && `no Kubernetes: ${reason}`;
+  }
   if (need !== "docker" && need !== "registry") return findTool(need) ? undefined : `${need} is not installed`;
   const reason = set ? set.missing[need] : "services are started by `npm test`";
   return reason && `no ${need}: ${reason}`;
@@ -50,6 +71,11 @@ export function describeWith(needs: Need[], name: string, body: () => void): voi
     process.stderr.write(`SKIPPED "${name}": ${reasons}\n`);
     describe.skip(name, body);
   }
+}
+
+export function clusterHome(): ClusterHome {
+  if (!set) throw new Error("The cluster is started under `npm test`");
+  return clusterHomeOf(set);
 }
 
 /** A name for a container, image or repository that no other test uses. */

@@ -1,6 +1,8 @@
 import { spawnSync } from "node:child_process";
 import { existsSync, mkdirSync, readFileSync, readlinkSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { stopCluster } from "./cluster/cluster.ts";
+import type { ClusterHome } from "./cluster/home.ts";
 import { startDistribution } from "./distribution.ts";
 import {
   type Daemon,
@@ -109,7 +111,14 @@ export async function startServices(dir: string): Promise<ServiceSet> {
   return set;
 }
 
+/** The cluster is not started with the set, because it uses the processor even while idle. */
+export function clusterHomeOf({ dir, enter, gateway, registryPort }: ServiceSet): ClusterHome {
+  const dockerHost = `unix://${join(dir, "docker.sock")}`;
+  return { dir: join(dir, "cluster"), enter, registry: `${gateway}:${registryPort}`, dockerHost };
+}
+
 export async function stopServices(set: ServiceSet): Promise<void> {
+  await stopCluster(clusterHomeOf(set));
   if (set.dockerSocket) {
     const containers = runDocker(set, ["ps", "--quiet"]).stdout.split("\n").filter(Boolean);
     if (containers.length > 0) runDocker(set, ["rm", "--force", ...containers]);

@@ -1,4 +1,5 @@
 import { spawn } from "node:child_process";
+import { once } from "node:events";
 import { accessSync, closeSync, constants, openSync, readFileSync } from "node:fs";
 import { type AddressInfo, createServer } from "node:net";
 import { delimiter, join } from "node:path";
@@ -54,10 +55,25 @@ export function startDaemon([program = "", ...args]: string[], log: string, env:
   return { pid: child.pid, startedAt: startTime(child.pid), log };
 }
 
-export async function stopDaemon(daemon: Daemon): Promise<void> {
-  for (const signal of ["SIGTERM", "SIGKILL"] as const) {
+export async function stopDaemon(daemon: Daemon, signals: NodeJS.Signals[] = ["SIGTERM", "SIGKILL"]): Promise<void> {
+  for (const signal of signals) {
     if (isRunning(daemon)) process.kill(daemon.pid, signal);
     for (let waitedMs = 0; waitedMs < 20_000 && isRunning(daemon); waitedMs += 20) await sleep(20);
+  }
+}
+
+export function killDaemon(daemon: Daemon): Promise<void> {
+  return stopDaemon(daemon, ["SIGKILL"]);
+}
+
+/** Runs `action` while no other process holds `file`. The lock ends with this process, however that ends. */
+export async function whileLocked<T>(file: string, action: () => Promise<T>): Promise<T> {
+  const holder = spawn("flock", [file, "sh", "-c", "echo locked; exec cat"], { env: { PATH: TOOL_PATH } });
+  await once(holder.stdout, "data");
+  try {
+    return await action();
+  } finally {
+    holder.stdin.end();
   }
 }
 

@@ -1,0 +1,122 @@
+// A namespace of a test's own in the real cluster, which the first caller starts.
+import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect, onTestFinished } from "vitest";
+import { parseAllDocuments } from "yaml";
+import { repoRoot } from "./builds.ts";
+import { adminOf } from "./kubernetes/admin.ts";
+import { startProxy } from "./kubernetes/proxy.ts";
+import { ensureCluster, publishImage, STORAGE_CLASS } from "./services/cluster/cluster.ts";
+import { kubeconfig } from "./services/cluster/credentials.ts";
+import { program, run } from "./services/cluster/home.ts";
+import { DISPOSABLE_TAINT, killNode, signalNode, startNode } from "./services/cluster/node.ts";
+import { busyboxImage, clusterHome, uniqueName } from "./services.ts";
+
+/** For `expect.poll`: the kubelet acts about once a second, and machines are busy. */
+export const PATIENTLY = { timeout: 120_000, interval: 250 };
+const SERVICE_ACCOUNT = "bento-controller";
+
+export function parseManifests(source: string) {
+  return parseAllDocuments(source, { version: "1.1" }).flatMap((document) => document.toJS() ?? []);
+}
+
+export function shippedManifests(name: string) {
+  return parseManifests(readFileSync(join(repoRoot, "images/kubernetes", name), "utf8"));
+}
+
+export type Cluster = Awaited<ReturnType<typeof useCluster>>;
+
+/**
+ * bento gets exactly the role in images/kubernetes/rbac.yaml, and the namespace enforces the restricted Pod Security
+ * level unless told otherwise. It is removed when the test ends; with `keep`, the caller calls `close`.
+ */
+export async function useCluster({ restricted = true, keep = false, volumes = 1 } = {}) {
+  const home = clusterHome();
+  await ensureCluster(home);
+  const namespace = uniqueName("test");
+  const admin = adminOf(home.dir, namespace);
+  const cleanUps: (() => unknown)[] = [];
+  async function close(): Promise<void> {
+    // The namespace first, so that nothing replaces the pods.
+    await admin.remove("Namespace", namespace);
+    await admin.remove("Pod", "", { gracePeriodSeconds: 0 });
+    for (const cleanUp of cleanUps) await cleanUp();
+  }
+  if (!keep) onTestFinished(close);
+
+  const labels = restricted ? { "pod-security.kubernetes.io/enforce": "restricted" } : {};
+  await admin.create({ kind: "Namespace", metadata: { name: namespace, labels } });
+  for (const object of shippedManifests("rbac.yaml")) await admin.create(object);
+  for (let count = 0; count < volumes; count++) await admin.create(volumeIn(home.dir));
+  await publishImage(home, busyboxImage());
+  await expect.poll(() => admin.get("ServiceAccount", "default"), { ...PATIENTLY, interval: 50 }).toBeDefined();
+  const tokenPath = `${admin.pathOf("ServiceAccount", SERVICE_ACCOUNT)}/token`;
+  const { token } = (await admin.call("POST", tokenPath, { spec: { expirationSeconds: 24 * 60 * 60 } })).status;
+
+  function envFor(server?: string) {
+    const file = join(home.dir, `${uniqueName(namespace)}.kubeconfig`);
+    writeFileSync(file, kubeconfig(home.dir, { token }, { server, namespace }));
+    return { KUBECONFIG: file };
+  }
+
+  return {
+    ...admin,
+    namespace,
+    token,
+    close,
+    /** What bento needs in its environment. */
+    env: envFor(),
+    address: (name = "") => `k8s://${namespace}/${name}`,
+    /** Lets pods use an image of the tests' Docker engine. `busyboxImage()` is always there. */
+    image: (name: string): Promise<string> => publishImage(home, name).then(() => name),
+    /** As the administrator. */
+    kubectl: (...args: string[]) => run(home, program("kubectl"), "--namespace", namespace, ...args),
+
+    /** Asks the Eviction API, as a drain does, and resolves when that pod is gone. */
+    async evict(name: string): Promise<void> {
+      const { uid } = (await admin.get("Pod", name)).metadata;
+      const eviction = { apiVersion: "policy/v1", kind: "Eviction", metadata: { name } };
+      await admin.call("POST", `${admin.pathOf("Pod", name)}/eviction`, eviction);
+      await expect.poll(async () => (await admin.get("Pod", name))?.metadata.uid, PATIENTLY).not.toBe(uid);
+    },
+
+    /** Puts a proxy in front of the API server. Its `env` leads bento through it. */
+    async proxy() {
+      const proxy = await startProxy(home.dir);
+      cleanUps.push(proxy.close);
+      return Object.assign(proxy, { env: envFor(proxy.url) });
+    },
+
+    /** A second node to drain or break. Only pods with `placement` in their spec go there, while it takes pods. */
+    async addNode() {
+      const node = await startNode(home, { disposable: true });
+      cleanUps.push(() => killNode(home, node).then(() => admin.remove("Node", node.name)));
+      const preference = { matchFields: [{ key: "metadata.name", operator: "In", values: [node.name] }] };
+      const nodeAffinity = { preferredDuringSchedulingIgnoredDuringExecution: [{ weight: 100, preference }] };
+      const tolerations = [{ key: DISPOSABLE_TAINT, value: node.name }];
+      return {
+        name: node.name,
+        placement: { affinity: { nodeAffinity }, tolerations },
+        kill: () => killNode(home, node),
+        hang: () => signalNode(node, "SIGSTOP"),
+        resume: () => signalNode(node, "SIGCONT"),
+      };
+    },
+  };
+}
+
+/** A folder that every node reaches, like a network disk. The kubelet applies `fsGroup` to it, as it does to those. */
+function volumeIn(dir: string) {
+  const name = uniqueName("volume");
+  const path = join(dir, "volumes", name);
+  mkdirSync(path, { recursive: true });
+  const anyNode = { matchExpressions: [{ key: "kubernetes.io/os", operator: "Exists" }] };
+  const spec = {
+    storageClassName: STORAGE_CLASS,
+    capacity: { storage: "100Gi" },
+    accessModes: ["ReadWriteOnce"],
+    local: { path },
+    nodeAffinity: { required: { nodeSelectorTerms: [anyNode] } },
+  };
+  return { kind: "PersistentVolume", metadata: { name }, spec };
+}
