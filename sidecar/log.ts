@@ -1,10 +1,7 @@
 import { toBentoError } from "../core/errors.ts";
+import type { Log, LogLevel } from "../core/log.ts";
 
-export const LOG_LEVELS = ["debug", "info", "warn", "error", "fatal"] as const;
-export type LogLevel = (typeof LOG_LEVELS)[number];
-
-/** The part of pino that we use, so that `watch` can show the same events as plain text. */
-export type Log = Record<LogLevel, (fields: Record<string, unknown>, message: string) => void>;
+export { LOG_LEVELS, type Log, type LogLevel } from "../core/log.ts";
 
 /** pino's JSON lines on stderr. Stdout is the workload's. */
 export async function jsonLog(level: LogLevel): Promise<Log> {

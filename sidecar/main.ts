@@ -43,7 +43,7 @@ export async function sidecarMain({
   const dir = parseOptions({ dir: flags.dir }, { BENTO_DIR: inherited.BENTO_DIR }).dir ?? process.cwd();
   const record = readLaunchRecord(dir, inherited);
   const launch: Launch = detached ? (record?.launch ?? {}) : { command: given.command };
-  const command = launch.command ?? [];
+  const command = detached && record?.exitCode !== undefined ? [] : (launch.command ?? []);
   const parsed = parseOptions(flags, { ...inherited, ...launch.sidecarEnv });
   // JSON lines would garble a workload's screen.
   const log = await jsonLog(parsed.logLevel ?? (command.length > 0 && isatty(2) ? "warn" : "info"));

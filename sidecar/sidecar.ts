@@ -11,6 +11,7 @@ import { type Log, logFailure } from "./log.ts";
 import { DEFAULT_GRACE_MS, type SidecarOptions } from "./options.ts";
 import { restoreWorkspace } from "./remote/restore.ts";
 import { type Child, startChild } from "./workload/child.ts";
+import { recordExit } from "./workload/launch-record.ts";
 
 const STOP_SIGNALS: NodeJS.Signals[] = ["SIGTERM", "SIGINT"];
 const FORWARDED_SIGNALS: NodeJS.Signals[] = ["SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGWINCH"];
@@ -112,6 +113,8 @@ export async function runSidecar(run: SidecarRun): Promise<SidecarOutcome> {
         log.info({ exitCode }, "The workload has exited");
         if (run.detached) checkpointer.hurry(HURRY_MS);
         else if (checkpointer.state !== "retired") stopping.abort("SIGTERM");
+        if (run.detached && !stopping.signal.aborted && checkpointer.state !== "retired")
+          recordExit(dir, env, exitCode);
       });
       if (options.deadline) setDeadline(options.deadline.getTime());
       checkpointer.start(inheritance, run.detached ? HANDOVER_MS : 0);

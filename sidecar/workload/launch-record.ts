@@ -1,6 +1,6 @@
 // What a migration last did to a workspace's sidecar, so that a sandbox that restarts carries on from there.
 import { readdirSync } from "node:fs";
-import { hostname } from "node:os";
+import { constants, hostname } from "node:os";
 import { join } from "node:path";
 import * as z from "zod/mini";
 import { readIfPresent, writeFileAtomic } from "../../core/fs/atomic.ts";
@@ -29,6 +29,8 @@ export interface LaunchRecord {
   launch: Launch;
   /** The work has moved away, and must not start here again. */
   released: boolean;
+  /** The workload has finished, with this status, and must not run again. */
+  exitCode?: number | undefined;
 }
 
 const variables = z.optional(z.record(z.string(), z.string()));
@@ -43,6 +45,7 @@ const recordSchema = z.object({
     dockerConfig: z.optional(z.string()),
   }),
   released: z.boolean(),
+  exitCode: z.optional(z.int()),
 });
 
 export function launchRecords(env: Env): LaunchRecord[] {
@@ -66,12 +69,28 @@ export function runtimeFile(dir: string, env: Env, suffix: string): string {
   return join(runtimeDir(env), `${directoryKey(realDir(dir)).slice(0, 16)}.${suffix}`);
 }
 
-export function writeLaunchRecord(dir: string, env: Env, launch: Launch, released = false): void {
-  const record: LaunchRecord = { version: 1, dir: realDir(dir), host: hostname(), launch, released };
+export function writeLaunchRecord(
+  dir: string,
+  env: Env,
+  launch: Launch,
+  { released = false, exitCode }: Partial<Pick<LaunchRecord, "released" | "exitCode">> = {},
+): void {
+  const record: LaunchRecord = { version: 1, dir: realDir(dir), host: hostname(), launch, released, exitCode };
   writeFileAtomic(runtimeFile(dir, env, "launch.json"), JSON.stringify(record), { mode: 0o600, durable: false });
 }
 
 /** Also forgets the keys and credentials of the last launch. */
 export function markReleased(dir: string, env: Env): void {
-  writeLaunchRecord(dir, env, { command: readLaunchRecord(dir, env)?.launch.command }, true);
+  writeLaunchRecord(dir, env, { command: readLaunchRecord(dir, env)?.launch.command }, { released: true });
+}
+
+/** A workload that was killed outright, as for want of memory or with its machine, has not finished. */
+export function hasFinished(exitCode: number | undefined): exitCode is number {
+  return exitCode !== undefined && exitCode !== 128 + constants.signals.SIGKILL;
+}
+
+/** Notes that the workload has exited by itself. */
+export function recordExit(dir: string, env: Env, exitCode: number): void {
+  const record = readLaunchRecord(dir, env);
+  if (record && !record.released && hasFinished(exitCode)) writeLaunchRecord(dir, env, record.launch, { exitCode });
 }

@@ -16,21 +16,31 @@ const START_TIMEOUT_MS = 30_000;
 
 type Options = Operation & { dir: string };
 
+interface StartOptions extends Options {
+  launch: Launch;
+  /** The launch's workload has finished already, so only the sidecar starts. */
+  exitCode?: number | undefined;
+}
+
 export interface WorkloadStatus {
   frozen: boolean;
   sidecar?: SidecarStatus | undefined;
   /** What the sidecar runs, or last ran. */
   command?: readonly string[] | undefined;
+  /** Set once that command has exited. */
+  exitCode?: number | undefined;
   initIsWorkload: boolean;
 }
 
 export async function workloadStatus(options: Options): Promise<WorkloadStatus> {
   const env = envOf(options);
   const sidecar = await (await connectSidecar(options.dir, env))?.status(options);
+  const record = readLaunchRecord(options.dir, env);
   return {
     frozen: existingRuntimeDirs(env).some((folder) => existsSync(join(folder, leaseName()))),
     sidecar,
-    command: sidecar?.workload?.command ?? readLaunchRecord(options.dir, env)?.launch.command,
+    command: sidecar?.workload?.command ?? record?.launch.command,
+    exitCode: sidecar?.workload ? sidecar.workload.exitCode : record?.exitCode,
     initIsWorkload: initIsWorkload(),
   };
 }
@@ -47,13 +57,13 @@ export async function retireSidecar(options: Options & { endWorkload?: boolean }
  * the workload. It replaces a sidecar that runs, and that one's workload. Once begun it ignores `signal`:
  * killing the sidecar halfway could leave a workload that nothing ends.
  */
-export async function startSidecar(options: Options & { launch: Launch }): Promise<{ pid: number; logFile: string }> {
+export async function startSidecar(options: StartOptions): Promise<{ pid: number; logFile: string }> {
   const { dir, signal } = options;
   const env = envOf(options);
   signal?.throwIfAborted();
   await retireSidecar({ dir, env, endWorkload: true });
   mkdirSync(dir, { recursive: true });
-  writeLaunchRecord(dir, env, options.launch);
+  writeLaunchRecord(dir, env, options.launch, { exitCode: options.exitCode });
   const logFile = runtimeFile(dir, env, "log");
   const log = openSync(logFile, constants.O_WRONLY | constants.O_CREAT | constants.O_TRUNC | constants.O_APPEND, 0o600);
   const child = await spawnEngine(["sidecar", "--detached", "--dir", dir], env, log).finally(() => closeSync(log));

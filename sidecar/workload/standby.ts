@@ -24,8 +24,9 @@ export async function standBy(options: StandbyOptions & { restarted: boolean }):
   const report = (error: unknown): void => options.onNote?.(messageOf(error));
   const relay = logRelay(options);
   const timer = setInterval(relay, LOG_POLL_MS);
-  for (const { dir, launch, released } of options.restarted ? launchRecords(env) : []) {
-    if (!released && !(await connectSidecar(dir, env))) await startSidecar({ dir, launch, env }).catch(report);
+  for (const { dir, launch, released, exitCode } of options.restarted ? launchRecords(env) : []) {
+    if (released || (await connectSidecar(dir, env))) continue;
+    await startSidecar({ dir, launch, exitCode, env }).catch(report);
   }
   if (!options.signal.aborted) await once(options.signal, "abort");
   await Promise.all(launchRecords(env).map(async ({ dir }) => (await connectSidecar(dir, env))?.stop().catch(report)));
