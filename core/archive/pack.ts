@@ -11,7 +11,7 @@ import {
   type Scanner,
   type ScanRules,
 } from "../secrets/scan/scanner.ts";
-import { Scrubber, type Secret, WINDOW_MARGIN, type WindowScans } from "./scrubber.ts";
+import { Scrubber, type Secret, secretDigest, WINDOW_MARGIN, type WindowScans } from "./scrubber.ts";
 import { ShardWriter, type WrittenShard } from "./shard-writer.ts";
 import { BLOCK, encodeHeader, paddingAfter } from "./tar-header.ts";
 
@@ -32,6 +32,8 @@ export interface PackItem {
   /** The mode, and for a symlink everything, on a disk that cannot hold them. */
   described?: Entry | undefined;
   scans?: WindowScans | undefined;
+  /** The secrets, or the whole content, that are neither masked nor sealed. By `secretDigest`. */
+  inGit?: string[] | undefined;
 }
 
 export interface PackJob {
@@ -191,11 +193,12 @@ class Packer {
 
       const entry = fileEntry(item, stat, content.length);
       const stamp = stable ? stampOf(stat, readAt) : NO_STAMP;
-      if (this.isCredential(item, content)) {
+      const isCredential = this.isCredential(item, content);
+      if (isCredential && !item.inGit?.includes(secretDigest(content))) {
         this.result.credentials.push({ entry, stamp, content: new Uint8Array(content) });
         return true;
       }
-      const scrubber = this.scanner && new Scrubber(this.scanner, item.path);
+      const scrubber = this.scanner && !isCredential ? new Scrubber(this.scanner, item) : undefined;
       scrubber?.scrub(content, 0, 0, content.length);
       this.writer.write(encodeHeader(entry));
       this.writer.write(content);
@@ -260,7 +263,7 @@ class Packer {
   }
 
   private async stream(item: PackItem, entry: Entry, fd: number): Promise<Scrubber | undefined> {
-    const scrubber = this.scanner && new Scrubber(this.scanner, item.path, item.scans ?? {});
+    const scrubber = this.scanner && new Scrubber(this.scanner, item, item.scans ?? {});
     const margin = scrubber ? WINDOW_MARGIN : 0;
     this.writer.write(encodeHeader(entry));
     for (let start = 0; start < entry.size; start += WINDOW_BYTES) {

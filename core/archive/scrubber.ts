@@ -17,20 +17,33 @@ export type WindowScans = Record<string, Hit[]>;
 /** How much of its neighbours a window is read with, so that no secret hides on a boundary. */
 export const WINDOW_MARGIN = MAX_SECRET_SPAN;
 
+/** Names a secret, or a credential file's content, that is to be left as it is. */
+export function secretDigest(bytes: Uint8Array): string {
+  return createHash("sha256").update(bytes).digest("base64url").slice(0, 22);
+}
+
+/** The file to scrub. `inGit` lists, by `secretDigest`, the secrets that the saved `.git` holds anyway. */
+export interface ScrubbedFile {
+  path: string;
+  inGit?: string[] | undefined;
+}
+
 /** Finds and masks the secrets of one file, a window at a time, without changing its length. */
 export class Scrubber {
   readonly secrets: Secret[] = [];
   readonly scans: WindowScans = {};
   private readonly scanner: Scanner;
   private readonly path: string;
+  private readonly inGit: Set<string> | undefined;
   private readonly earlier: WindowScans | undefined;
   private line = 1;
   private countedTo = 0;
 
   /** With `earlier`, windows are cached by content: a file that only grew is scanned from where it was. */
-  constructor(scanner: Scanner, path: string, earlier?: WindowScans) {
+  constructor(scanner: Scanner, { path, inGit }: ScrubbedFile, earlier?: WindowScans) {
     this.scanner = scanner;
     this.path = path;
+    this.inGit = inGit && new Set(inGit);
     this.earlier = earlier;
   }
 
@@ -42,6 +55,7 @@ export class Scrubber {
       const last = this.secrets.at(-1);
       const offset = Math.max(base + hit.start, start, last ? last.offset + last.value.length : 0);
       if (offset >= end || offset >= base + hit.end) continue;
+      if (this.inGit?.has(secretDigest(view.subarray(hit.start, hit.end)))) continue;
       const line = this.lineAt(view, base, offset);
       if (this.scanner.isAllowed(this.path, hit.ruleId, line)) continue;
       const value = new Uint8Array(view.subarray(offset - base, hit.end));
