@@ -1,15 +1,19 @@
+import { join } from "node:path";
 import { isDeepStrictEqual } from "node:util";
 import { BentoError, messageOf } from "../errors.ts";
 import type { Label } from "../format/label.ts";
+import { readIfPresent } from "../fs/atomic.ts";
 import { storeDir } from "../fs/locations.ts";
+import { decodeUserText } from "../fs/text.ts";
 import type { Env } from "../operation.ts";
 import { isApproved, recordApprovals } from "./approvals.ts";
 import { goSettingsText } from "./go-settings.ts";
 import { describeGuarded, type Guarded, mergeSettings, splitGuarded, withGuarded } from "./guarded.ts";
+import { removeHeadFile, writeHeadFile } from "./head-file.ts";
 import { type ParsedSettings, parseSettings } from "./parse.ts";
 import { renderSettings } from "./render.ts";
 import type { LayerSettings, Settings } from "./schema.ts";
-import { readSettings, rewriteSettings, SETTINGS_FILE, withIdentity } from "./settings.ts";
+import { readSettings, replaceSettingsFile, rewriteSettings, SETTINGS_FILE, withIdentity } from "./settings.ts";
 
 /** Far above any real file. Checking YAML for repeated keys takes quadratic time. */
 const MAX_SETTINGS_LENGTH = 128 * 1024;
@@ -50,10 +54,30 @@ export function adoptSettings(options: AdoptOptions): { withheld: string[] } {
     result = { ...adopt(local?.text, "", id, { ...options, replace: false }), withheld };
   }
   if (!dryRun) {
-    rewriteSettings(dir, () => result.text);
+    const tracked = trackedFileFor(result.settings, label);
+    if (tracked) {
+      if (!readIfPresent(join(dir, SETTINGS_FILE))?.equals(tracked)) replaceSettingsFile(dir, tracked);
+      writeHeadFile(dir, { id, head: options.head });
+    } else {
+      rewriteSettings(dir, () => result.text);
+      removeHeadFile(dir);
+    }
     recordApprovals(id, splitGuarded(result.settings).guarded, env);
   }
   return { withheld: result.withheld };
+}
+
+/** The exact bytes of a bento.yaml that git tracks, if they mean just what was adopted. */
+function trackedFileFor(adopted: Settings, { trackedSettings }: Label): Buffer | undefined {
+  if (trackedSettings === undefined || trackedSettings.length > 2 * MAX_SETTINGS_LENGTH) return undefined;
+  try {
+    const bytes = Buffer.from(trackedSettings, "base64");
+    const { settings } = parseSettings(decodeUserText(bytes, SETTINGS_FILE).text, SETTINGS_FILE);
+    return isDeepStrictEqual({ id: adopted.id, ...settings, head: adopted.head }, adopted) ? bytes : undefined;
+  } catch {
+    // Adopting has already said why the settings cannot be read.
+    return undefined;
+  }
 }
 
 interface Adopted {

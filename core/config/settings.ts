@@ -1,8 +1,10 @@
-import { chmodSync, lchownSync, statSync } from "node:fs";
+import { chmodSync, existsSync, lchownSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { type Document, isCollection, isMap, YAMLMap, YAMLSeq } from "yaml";
 import { writeFileAtomic } from "../fs/atomic.ts";
 import { readUserFile, readUserText } from "../fs/text.ts";
+import { isTrackedByGit } from "./git-tracking.ts";
+import { readHeadFile, removeHeadFile, writeHeadFile } from "./head-file.ts";
 import { type ParsedSettings, parseSettings, parseYaml } from "./parse.ts";
 
 export type { EnvReference, LayerSettings, Settings } from "./schema.ts";
@@ -63,10 +65,15 @@ export function rewriteSettings(dir: string, change: (text: string, file: string
   const file = join(dir, SETTINGS_FILE);
   const original = readUserFile(file);
   const text = change(original?.text ?? "", file);
-  if (text === original?.text) return;
-  const before = original && statSync(file);
+  if (text !== original?.text) replaceSettingsFile(dir, original?.encode(text) ?? text);
+}
+
+/** Replaces bento.yaml, keeping its mode and owner. */
+export function replaceSettingsFile(dir: string, content: string | Buffer): void {
+  const file = join(dir, SETTINGS_FILE);
+  const before = statSync(file, { throwIfNoEntry: false });
   const mode = before && before.mode & 0o777;
-  writeFileAtomic(file, original?.encode(text) ?? text, { mode });
+  writeFileAtomic(file, content, { mode });
   const after = statSync(file);
   // The umask may have narrowed the mode, and root must not take the file from the user whose workspace this is.
   if (mode !== undefined && (after.mode & 0o777) !== mode) chmodSync(file, mode);
@@ -84,7 +91,14 @@ export function updateSettings(dir: string, edit: (document: Document) => void):
   rewriteSettings(dir, (text, file) => parseSettings(editSettingsText(text, edit, file), file).text);
 }
 
-/** Writes `id` and `head` to bento.yaml. */
+/** Writes `id` and `head` to bento.yaml, or to the head file if git tracks bento.yaml. */
 export function writeHead(dir: string, id: string, head: string): void {
+  // On a branch that lacks the file, a new one would keep git from switching back.
+  const isOnOtherBranch = !existsSync(join(dir, SETTINGS_FILE)) && readHeadFile(dir) !== undefined;
+  if (isOnOtherBranch || isTrackedByGit(dir, SETTINGS_FILE)) {
+    writeHeadFile(dir, { id, head });
+    return;
+  }
   rewriteSettings(dir, (text) => withIdentity(text, id, head));
+  removeHeadFile(dir);
 }

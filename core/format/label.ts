@@ -53,6 +53,8 @@ export interface Label {
   origin?: Origin | undefined;
   /** The text of bento.yaml, without its head. */
   settings?: string | undefined;
+  /** The bytes of bento.yaml in base64, if git tracks it: `open` must not leave it modified. */
+  trackedSettings?: string | undefined;
   /** The ignore rules and layer patterns in force, which tell `open` what it must leave alone. */
   rules?: { ignore: string[]; layers: { name: string; patterns: string[] }[]; catchAll: string } | undefined;
   /** "backup" for a checkpoint that `open` made. */
@@ -85,6 +87,7 @@ const labelSchema = z.looseObject({
   sessions: z.optional(z.array(z.record(z.string(), z.unknown()))),
   origin: z.optional(z.object({ dir: z.string(), home: z.string(), host: z.string() })),
   settings: text,
+  trackedSettings: text,
   status: text,
   scannedWith: text,
   rules: z.optional(

@@ -1,5 +1,6 @@
 import { constants, lstatSync, readdirSync, readlinkSync, type Stats } from "node:fs";
 import { normalize, sep } from "node:path";
+import { HEAD_FILE } from "../config/head-file.ts";
 import { isMissing } from "../errors.ts";
 import { assertEntryCount, byPath, type Entry, type Stamp } from "../format/entry.ts";
 import { TEMP_PREFIX } from "../fs/atomic.ts";
@@ -81,7 +82,7 @@ export function walk({ dir, matcher, knownLayer, forced, pruned, ownPaths }: Wal
 
   function visit(prefix: string, name: string, parentLayer: string | undefined): void {
     const path = prefix + name;
-    if (name.startsWith(TEMP_PREFIX) || path === "bento.yaml") return;
+    if (name.startsWith(TEMP_PREFIX) || path === "bento.yaml" || path === HEAD_FILE) return;
     const absolute = `${dir}/${path}`;
     const stat = lstatSync(toNative(absolute));
     const kind = stat.mode & S_IFMT;

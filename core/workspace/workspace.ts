@@ -1,7 +1,9 @@
 import { randomBytes } from "node:crypto";
 import { realpathSync, statSync } from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
-import { readSettings, type Settings } from "../config/settings.ts";
+import { isTrackedByGit } from "../config/git-tracking.ts";
+import { readHeadFile } from "../config/head-file.ts";
+import { readSettings, SETTINGS_FILE, type Settings } from "../config/settings.ts";
 import { BentoError, isMissing, messageOf } from "../errors.ts";
 import { storeDir } from "../fs/locations.ts";
 import { withLock } from "../fs/lock.ts";
@@ -79,13 +81,18 @@ export function loadWorkspace(path: string, options: LoadOptions = {}): Workspac
   }
   const file = readSettingsOrLastGood(dir, options);
   for (const warning of file?.warnings ?? []) options.onNote?.(warning);
-  const settings = file?.settings ?? {};
+  const written = file?.settings ?? {};
+  const kept = readHeadFile(dir);
+  const hasHeadFile = kept !== undefined && (written.id ?? kept.id) === kept.id;
+  const settings = hasHeadFile ? { ...written, ...kept } : written;
   const store = options.store ?? new Store(storeDir(settings, dir, env));
   const record = readDirectoryRecord(store, dir);
   const id = settings.id ?? record?.workspaceId;
-  const head = [settings.head, record?.workspaceId === id ? record?.head : undefined].find(
-    (digest) => digest && store.hasBlob({ digest }),
-  );
+  const recorded = record?.workspaceId === id ? record?.head : undefined;
+  // A tracked bento.yaml names the head of the day that it was committed.
+  const isStale = !hasHeadFile && recorded && recorded !== settings.head && isTrackedByGit(dir, SETTINGS_FILE);
+  const heads = isStale ? [recorded, settings.head] : [settings.head, recorded];
+  const head = heads.find((digest) => digest && store.hasBlob({ digest }));
   const known = id !== undefined;
   return { dir, id: id ?? newWorkspaceId(), known, head, settings, settingsText: file?.text, store, record, env };
 }

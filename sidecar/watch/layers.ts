@@ -1,4 +1,5 @@
 import { join } from "node:path";
+import { HEAD_FILE } from "../../core/config/head-file.ts";
 import { SETTINGS_FILE } from "../../core/config/settings.ts";
 import { TEMP_PREFIX } from "../../core/fs/atomic.ts";
 import { dataDir, keysDir } from "../../core/fs/locations.ts";
@@ -39,6 +40,7 @@ export function watchedLayers(workspace: Workspace): WatchedLayers {
     with: (...modes) => names.filter((name) => modes.includes(modeOf(name))),
     isRealtime(path, isDirectory) {
       if (path === "" || path.startsWith("/") || path.startsWith("../") || path === SETTINGS_FILE) return false;
+      if (path === HEAD_FILE) return false;
       if (path.includes(TEMP_PREFIX) || GIT_OBJECTS.test(path) || ownDirs.has(join(dir, path))) return false;
       if (++uses % MATCHER_USES === 0) matcher = matcherFor(rules);
       return !matcher.isIgnored(path, isDirectory) && modeOf(matcher.layerOf(path, isDirectory)) === "realtime";

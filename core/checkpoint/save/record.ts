@@ -1,5 +1,7 @@
 import { hostname } from "node:os";
+import { join } from "node:path";
 import { encodeSealedFile } from "../../archive/sealed-payload.ts";
+import { isTrackedByGit } from "../../config/git-tracking.ts";
 import { parseSettings } from "../../config/parse.ts";
 import { SETTINGS_FILE } from "../../config/settings.ts";
 import { portableSettings } from "../../config/trust.ts";
@@ -8,6 +10,7 @@ import { LABEL_KEY, type Label, type SealedFile } from "../../format/label.ts";
 import { type Checkpoint, FORMAT_VERSION } from "../../format/manifest.ts";
 import { currentEnvironment } from "../../format/platform.ts";
 import { homeDir } from "../../fs/locations.ts";
+import { readUserFile } from "../../fs/text.ts";
 import { annotations, digestOf, type Manifest, mediaTypes } from "../../oci/spec.ts";
 import type { Store } from "../../oci/store.ts";
 import { scrubText } from "../../secrets/scan/scanner.ts";
@@ -78,6 +81,13 @@ function parentOf(head: Checkpoint | undefined): string | undefined {
   return head?.label.status === BACKUP_STATUS ? head.label.parentCheckpoint : head?.digest;
 }
 
+function trackedSettings({ dir, settings, settingsText }: Workspace, { sealed }: Label): string | undefined {
+  const staysHere = settings.store !== undefined || sealed?.some(({ path }) => path === SETTINGS_FILE);
+  if (settingsText === undefined || staysHere || !isTrackedByGit(dir, SETTINGS_FILE)) return undefined;
+  // The text is the one that was scanned for secrets, even if the file has changed since.
+  return readUserFile(join(dir, SETTINGS_FILE))?.encode(settingsText).toString("base64");
+}
+
 /** Completes a label with the facts of this save. Every text that came from the user is scrubbed. */
 export async function describeSave(recording: Recording, content: Label, message: string | undefined): Promise<Label> {
   const { workspace, head, scan, snapshot, policy } = recording;
@@ -103,6 +113,7 @@ export async function describeSave(recording: Recording, content: Label, message
     origin: { dir: workspace.dir, home: homeDir(workspace.env), host: hostname() },
     sessions: safeSessions.length > 0 ? safeSessions : undefined,
     rules: scan.rules,
+    trackedSettings: trackedSettings(workspace, content),
     scannedWith: allScanned ? scannedWith : undefined,
     ...content,
   };
