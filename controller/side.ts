@@ -77,6 +77,7 @@ export interface ConnectOptions extends Operation {
   role: "source" | "target";
   transferId: string;
   registry?: string | undefined;
+  shareLogin?: boolean | undefined;
   /** The engine's command, if it has been found already. */
   engineCommand?: readonly string[] | undefined;
 }

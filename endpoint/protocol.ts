@@ -52,7 +52,14 @@ export interface Requests {
   freeze: object;
   renew: { token: string };
   /** Saves, after freezing if asked, and sends the checkpoint. `hooks` is for a workload that is not frozen. */
-  capture: { workspaceId: string; freeze: boolean; hooks: boolean; destination: Destination };
+  capture: {
+    workspaceId: string;
+    freeze: boolean;
+    hooks: boolean;
+    destination: Destination;
+    /** Where the controller will push it, which `pre_push` may forbid. */
+    mirror?: string | undefined;
+  };
   /** Looks up a checkpoint that exists, locally or in a registry. */
   resolve: { ref: string };
   /** Sends a stored checkpoint, or one in `origin`, which is fetched only if it has to go elsewhere. */

@@ -17,6 +17,11 @@ export interface ProviderDefinition {
   readonly capabilities: Capabilities;
   /** What a new sandbox runs when no image is named, if not `DEFAULT_IMAGE`. */
   readonly defaultImage?: string;
+  /**
+   * Answers if a sandbox, the existing one or a new one with these options, is bound to lose its files and rely on its
+   * remote. It is then refused a login that expires. The answer says how to keep the files instead, and may be empty.
+   */
+  needsRemote?(options: Readonly<Record<string, string>>, existing: SandboxInfo | undefined): string | undefined;
   /** Loads the SDK and the credentials. Makes no request. */
   connect(scope: string | undefined, operation: Operation): Promise<Provider>;
 }
@@ -85,7 +90,7 @@ export interface Sandbox {
   /** Copies a file out, in bounded memory. */
   download(sandboxFile: string, localFile: string, operation: Operation): Promise<void>;
   /** Replaces the usual installation: `upload` of the archive, then `tar`. `dir/bin/bento` must run afterwards. */
-  installEngine?(engine: Engine, dir: string, context: Operation & { readonly registry?: string }): Promise<void>;
+  installEngine?(engine: Engine, dir: string, context: InstallContext): Promise<void>;
 
   /**
    * Starts the sidecar and the workload, where the provider's own service has to. Returns false to leave that to the
@@ -105,12 +110,23 @@ export interface Sandbox {
 
   /** Makes a stopped sandbox run. Throws if the files at `workspace` did not survive the stop. */
   start(operation: Operation & { readonly workspace?: string }): Promise<Sandbox>;
+  /** Undoes this object's `start`, also one that failed: the sandbox is as it was found. Absent: `stop` does that. */
+  putBack?(operation: Operation): Promise<void>;
+  /** Asks for at least ten more minutes, and gives the deadline that the provider has really set. */
+  extend?(operation: Operation): Promise<{ readonly deadline: Date; readonly keepsFiles: boolean }>;
   /** Gives a temporary sandbox with a stopped one's files, without running its workload. The caller destroys it. */
   clone?(operation: Operation & { readonly workspace?: string }): Promise<Sandbox>;
   /** Ends every process: politely, or at once with `kill`. Does nothing to a stopped sandbox. */
   stop(operation: Operation & { readonly kill?: boolean }): Promise<void>;
   /** Deletes the sandbox and whatever `create` made for it. Does nothing if it is gone. */
   destroy(operation: Operation): Promise<void>;
+}
+
+export interface InstallContext extends Operation {
+  /** A repository through which the engine may travel. */
+  readonly registry?: string;
+  /** The sandbox may get this machine's own login for it. */
+  readonly shareLogin?: boolean;
 }
 
 export interface ExecOptions extends Operation {

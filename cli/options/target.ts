@@ -23,7 +23,7 @@ export function addTargetOptions(command: Command): Command {
       "a provider's option for a sandbox that has to be created (repeatable)",
       keyValue,
     )
-    .option("--share-login", "give the sidecar this machine's registry login, not a token that expires");
+    .option("--share-login", "give sandboxes this machine's registry login, not a limited token or none");
 }
 
 export function addTrustOptions(command: Command): Command {

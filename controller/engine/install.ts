@@ -37,6 +37,7 @@ export interface InstallOptions extends Operation {
   label: string;
   /** The route's repository, through which some providers send the engine. */
   registry?: string | undefined;
+  shareLogin?: boolean | undefined;
 }
 
 /** The command that runs the engine in a sandbox, if it has one of this version. */

@@ -4,6 +4,7 @@ import type { Replies } from "../../endpoint/protocol.ts";
 import { withCleanup } from "../cleanup.ts";
 import { prepareHandOver, trustWorkspace } from "../migration/hand-over.ts";
 import { keyOf, newMigrationId, withSandboxLocks } from "../migration/journal.ts";
+import { mirrorCheckpoint } from "../migration/mirror.ts";
 import {
   checkTargetOptions,
   confirmTakeOver,
@@ -132,6 +133,7 @@ async function startOne(
       target.side,
       operation,
     );
+    if (route.mirror) await mirrorCheckpoint(source, digest, route.mirror, handOver, operation);
     const opened = await target.takeOver(digest, incoming, operation);
     await confirmTakeOver(target.side.sandbox, digest, handOver, operation);
     const { advice, resume } = opened;

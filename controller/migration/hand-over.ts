@@ -8,7 +8,8 @@ import { type Env, envOf, type Operation } from "../../core/operation.ts";
 import { resolveEnv } from "../../core/secrets/env/resolve.ts";
 import { sandboxKey } from "../../core/secrets/seal/keys.ts";
 import type { Launch } from "../../providers/provider.ts";
-import { borrowLogin, type Route } from "../transfer/route.ts";
+import { sidecarLogin } from "../transfer/logins.ts";
+import type { Route } from "../transfer/route.ts";
 
 /** A workspace as this machine is willing to act on it. */
 export interface TrustedWorkspace {
@@ -85,15 +86,4 @@ export async function prepareHandOver(options: HandOverOptions): Promise<HandOve
     launch: { command, env: values, remote, sidecarEnv, dockerConfig },
     withheld: failures.map(({ name, reason }) => `variable ${name}: ${reason}`),
   };
-}
-
-async function sidecarLogin(remote: string, options: HandOverOptions): Promise<string | undefined> {
-  const login = await borrowLogin(remote, { ...options, access: "push", durable: options.shareLogin });
-  if (login?.expiresAt) {
-    options.onNote?.(
-      `The sidecar's token for ${remote} expires at ${login.expiresAt.toISOString()}. ` +
-        "After that it needs a login in the sandbox to push; --share-login gives it this machine's.",
-    );
-  }
-  return login?.dockerConfig;
 }

@@ -5,6 +5,7 @@ import { type Cleanup, withCleanup } from "../cleanup.ts";
 import { connectSide, findSandbox, requireSandbox, type Side } from "../side.ts";
 import { chooseRoute, explicitRepository, isRegistry, joinRoute, type Route } from "../transfer/route.ts";
 import { createTransfer } from "../transfer/transfer.ts";
+import { reasonToKeepSource } from "./deadline.ts";
 import { freezeSide, holdFreeze } from "./freeze.ts";
 import { prepareHandOver, trustWorkspace } from "./hand-over.ts";
 import { type Journal, openJournal, withSandboxLocks } from "./journal.ts";
@@ -95,7 +96,12 @@ async function begin(
 
   const via = explicitRepository(options);
   const registry = isRegistry(via) ? via : undefined;
-  const source = await prepareSource(from, original, cleanup, { ...operation, transferId: journal.key, registry });
+  const source = await prepareSource(from, original, cleanup, {
+    ...operation,
+    transferId: journal.key,
+    registry,
+    shareLogin: options.shareLogin,
+  });
   const { side } = source;
   if (!journal.resumed) guards.checkSource(side, existing);
   const workspace = trustWorkspace(side.hello, { isOwn: !side.isolated, trust: options.trust }, envOf(options));
@@ -175,6 +181,8 @@ async function complete(run: Run, takenOver: TakenOver): Promise<MigrateResult> 
       sourceState = "released";
     }
     journal.record({ step: "released" });
+    const reason = options.removeSource && (await reasonToKeepSource(run.to, operation));
+    if (reason) withhold(`a lasting place for the work (${reason})`);
     if (options.removeSource && journal.entry.withheld.length === 0) {
       await source.remove(digest, operation);
       sourceState = "removed";

@@ -6,14 +6,16 @@ import { createTransfer } from "../transfer/transfer.ts";
 import type { HandOver } from "./hand-over.ts";
 import { migrationsDir } from "./journal.ts";
 
-/** Puts a side's checkpoint into an OCI layout on this machine, by way of a temporary store. */
+/** Puts a side's checkpoint into a repository that only this machine can use. A sandbox's goes by a temporary store. */
 export async function mirrorCheckpoint(
   source: ConnectedSide,
   digest: string,
-  layout: string,
+  repository: string,
   handOver: HandOver,
   operation: Operation,
 ): Promise<void> {
+  const destination = { recipient: handOver.recipient, repository, known: [] };
+  if (!source.isolated) return void (await source.endpoint.call("send", { digest, destination }, operation));
   const { transferId } = source.endpoint.context;
   const dir = join(migrationsDir(envOf(operation)), `${transferId}.mirror`);
   const inTempStore = { ...operation, env: { ...envOf(operation), BENTO_STORE: join(dir, "store") } };
@@ -31,7 +33,6 @@ export async function mirrorCheckpoint(
     const outgoing = await source.endpoint.call("send", { digest, destination: transfer.destination() }, operation);
     const incoming = await transfer.deliver(outgoing, temporary, inTempStore);
     await temporary.endpoint.call("receive", { digest, incoming }, inTempStore);
-    const destination = { recipient: handOver.recipient, repository: layout, known: [] };
     await temporary.endpoint.call("send", { digest, destination }, inTempStore);
   } finally {
     await temporary?.endpoint.close();

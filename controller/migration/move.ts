@@ -7,6 +7,7 @@ import { type Cleanup, together } from "../cleanup.ts";
 import type { ConnectedSide, Side } from "../side.ts";
 import type { OnRoute, Route } from "../transfer/route.ts";
 import type { Transfer } from "../transfer/transfer.ts";
+import { checkTimeLeft } from "./deadline.ts";
 import { describeProcesses, type Freeze, freezeSide, holdFreeze } from "./freeze.ts";
 import type { HandOver } from "./hand-over.ts";
 import { type Journal, newMigrationId } from "./journal.ts";
@@ -95,6 +96,7 @@ export async function move(run: Run): Promise<TakenOver> {
     ? [await prepare(operation), await captureFirst(operation)]
     : await together(operation, prepare, captureFirst);
   const copied = await preCopy(run, target, first);
+  await checkTimeLeft(to.label, target.side.sandbox, operation);
   const overdue = AbortSignal.timeout(MAX_PAUSE_MINUTES * 60_000);
   const signal = AbortSignal.any([overdue, ...(operation.signal ? [operation.signal] : [])]);
   return pause({ ...run, operation: { ...operation, signal } }, target, copied).catch((cause) => {
@@ -106,7 +108,7 @@ export async function move(run: Run): Promise<TakenOver> {
 }
 
 function capture(
-  { source: { side }, transfer, onRoute }: Run,
+  { source: { side }, transfer, route, onRoute }: Run,
   round: "first" | "later" | "last",
   operation: Operation,
 ): Promise<Replies["capture"]> {
@@ -114,7 +116,7 @@ function capture(
   // A hook that talks to a frozen workload would wait for ever, and one run of it is enough.
   const request = { workspaceId, freeze: round === "last" && side.isolated, hooks: round === "first" };
   return onRoute(operation, () =>
-    side.endpoint.call("capture", { ...request, destination: transfer.destination() }, operation),
+    side.endpoint.call("capture", { ...request, mirror: route.mirror, destination: transfer.destination() }, operation),
   );
 }
 

@@ -19,6 +19,7 @@ export interface Source {
 export interface SourceOptions extends Operation {
   transferId: string;
   registry: string | undefined;
+  shareLogin: boolean | undefined;
 }
 
 /** Connects to the source, and registers how to leave it as it was: thawed, or stopped. */
@@ -102,7 +103,10 @@ async function wake(
     cleanup.always(`remove ${clone.info.name}, a temporary copy of ${located.label}`, (later) => clone.destroy(later));
     return clone;
   }
-  const started = await sandbox.start({ ...operation, workspace });
-  cleanup.always(`stop ${located.label} again`, async (later) => void (isGone() || (await started.stop(later))));
+  let started: Sandbox | undefined;
+  cleanup.always(`stop ${located.label} again`, async (later) => {
+    if (!isGone()) await (sandbox.putBack ? sandbox.putBack(later) : started?.stop(later));
+  });
+  started = await sandbox.start({ ...operation, workspace });
   return started;
 }

@@ -8,6 +8,7 @@ import type { Cleanup } from "../cleanup.ts";
 import { loadEngine } from "../engine/load.ts";
 import { type ConnectedSide, connectSide, findSandbox, type Side } from "../side.ts";
 import { joinRoute, type Route } from "../transfer/route.ts";
+import { checkTimeLeft } from "./deadline.ts";
 import { freezeSide, holdFreeze } from "./freeze.ts";
 import type { HandOver } from "./hand-over.ts";
 
@@ -30,7 +31,7 @@ export interface TargetOptions {
   trust?: boolean | undefined;
   /** Writes files outside the workspace that are not its agent sessions. */
   allowExternal?: boolean | undefined;
-  /** Gives the sidecar this machine's registry login, instead of a token that expires. */
+  /** Lets sandboxes have this machine's registry login. Without it they get a limited token that expires, or none. */
   shareLogin?: boolean | undefined;
 }
 
@@ -81,11 +82,13 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
   const { side, route, handOver, transferId } = plan;
   const created = !plan.existing || plan.disposable;
   const sandbox = await obtainSandbox(plan, cleanup, operation);
+  await checkTimeLeft(side.label, sandbox, operation);
   const connected = await connectSide(side, sandbox, {
     ...operation,
     role: "target",
     transferId,
     registry: route.repository,
+    shareLogin: route.shareLogin,
   });
   const { endpoint, hello, label } = connected;
   cleanup.always(`disconnect from ${label}`, () => endpoint.close());
@@ -172,7 +175,7 @@ async function obtainSandbox(plan: TargetPlan, cleanup: Cleanup, operation: Oper
   const { label, address } = side;
   if (existing && !disposable) {
     if (existing.info.state === "running") return existing;
-    cleanup.onFailure(`stop ${label} again`, (later) => existing.stop(later));
+    cleanup.onFailure(`stop ${label} again`, (later) => existing.putBack?.(later) ?? existing.stop(later));
     return existing.start({ ...operation, workspace: address.workspace ?? existing.info.workspace });
   }
   cleanup.onFailure(`remove ${label}, which this command created`, async (later) => {

@@ -3,12 +3,12 @@ import { splitGuarded } from "../../core/config/guarded.ts";
 import { parseSettings } from "../../core/config/parse.ts";
 import { SETTINGS_FILE } from "../../core/config/settings.ts";
 import { BentoError } from "../../core/errors.ts";
-import { type DelegatedLogin, delegateLogin, type LoginOptions } from "../../core/oci/login.ts";
 import { parseRemote, repositoryName } from "../../core/oci/reference.ts";
 import { envOf, type Operation } from "../../core/operation.ts";
 import type { Replies } from "../../endpoint/protocol.ts";
 import type { TrustedWorkspace } from "../migration/hand-over.ts";
 import type { ConnectedSide, ControllerOptions, Side } from "../side.ts";
+import { borrowLogin, checkLastingLogin, type LoginChoices, SHARE_LOGIN_HINT } from "./logins.ts";
 
 /** A token with less than this left is replaced before it is used. */
 const TOKEN_MARGIN_MS = 20_000;
@@ -17,10 +17,12 @@ const LOOPBACK = /^(localhost|127\.[\d.]+|\[::1\]|0\.0\.0\.0)(:\d+)?\//;
 export interface Route {
   /** What the source pushes to and the target pulls from. Absent: the controller relays. */
   readonly repository?: string | undefined;
-  /** An OCI layout on this machine that gets a copy. Sandboxes cannot reach it, so the controller relays. */
+  /** Gets a copy from this machine, because sandboxes cannot reach it or have no login. The controller relays. */
   readonly mirror?: string | undefined;
   /** Where the target's sidecar pushes. */
   readonly sidecarRemote?: string | undefined;
+  /** Sandboxes may get this machine's own login. */
+  readonly shareLogin?: boolean | undefined;
 }
 
 export interface RouteOptions extends ControllerOptions {
@@ -41,6 +43,7 @@ export function isRegistry(repository: string | undefined): repository is string
 }
 
 export interface RouteFacts {
+  /** The target is the last. */
   sides: Side[];
   workspace: TrustedWorkspace;
   /** What the source says. A sandbox could name any registry, and would then be handed our login for it. */
@@ -51,7 +54,7 @@ export interface RouteFacts {
 
 export async function chooseRoute(
   { sides, workspace, claimed, origin }: RouteFacts,
-  options: RouteOptions,
+  options: RouteOptions & LoginChoices,
 ): Promise<Route> {
   const via = explicitRepository(options);
   const involvesSandbox = sides.some(({ definition }) => definition.capabilities.isolated);
@@ -74,7 +77,27 @@ export async function chooseRoute(
     });
   }
   await checkReachable(sides, repository, options);
-  return { repository, mirror, sidecarRemote: isRegistry(via) ? via : (inherited ?? configured) };
+  const { shareLogin } = options;
+  const route = { repository, mirror, shareLogin, sidecarRemote: isRegistry(via) ? via : (inherited ?? configured) };
+  if (route.sidecarRemote) await checkLastingLogin(sides, route.sidecarRemote, options);
+  if (!involvesSandbox || !isRegistry(repository) || shareLogin) return route;
+
+  const access = repository === origin ? "pull" : "push";
+  const withheld = (await borrowLogin(repository, { ...options, access }))?.withheld;
+  if (withheld === undefined) return route;
+  if (!mustUseRegistry) {
+    options.onNote?.(`Relaying through this machine, because ${withheld}.`);
+    return { ...route, repository: undefined, mirror: access === "push" ? repository : undefined };
+  }
+  // A source may have a login of its own, and an origin may be public. Joining the route shows that.
+  if (access === "pull" || !sides.at(-1)?.definition.capabilities.isolated) return route;
+  throw new BentoError(
+    "AUTH",
+    `Files reach and leave ${mustUseRegistry.label} only through a registry, and ${withheld}`,
+    {
+      hint: SHARE_LOGIN_HINT,
+    },
+  );
 }
 
 async function checkReachable(sides: Side[], repository: string | undefined, operation: Operation): Promise<void> {
@@ -98,30 +121,23 @@ function trustedSidecarRemote(
   return workspace.trust || approved ? registryOf(remote) : undefined;
 }
 
-/** This machine's login, for a sandbox. A registry that only sandboxes can reach is left to their own logins. */
-export function borrowLogin(repository: string, options: LoginOptions): Promise<DelegatedLogin | undefined> {
-  const env = { BENTO_REGISTRY_RETRIES: "1", BENTO_REGISTRY_TIMEOUT: "10", ...envOf(options) };
-  return delegateLogin(repository, { ...options, env }).catch((error) => {
-    if (error instanceof BentoError && error.code === "NETWORK") return undefined;
-    throw error;
-  });
-}
-
 /** Runs a call that uses the route, with a login that is still good. */
 export type OnRoute = <T>(operation: Operation, call: () => Promise<T>) => Promise<T>;
 
 /** Gives a side what it needs for the route's repository, and has it prove that it gets there. */
 export async function joinRoute(
   side: ConnectedSide,
-  { repository }: Route,
+  { repository, shareLogin }: Route,
   access: "push" | "pull",
   operation: Operation,
 ): Promise<OnRoute> {
   if (repository === undefined) return (_operation, call) => call();
   let expiry = 0;
+  let withheld: string | undefined;
   const logIn = async (now: Operation): Promise<void> => {
-    const login = side.isolated ? await borrowLogin(repository, { ...now, access }) : undefined;
+    const login = side.isolated ? await borrowLogin(repository, { ...now, access, shareLogin }) : undefined;
     side.endpoint.context.dockerConfig = login?.dockerConfig;
+    withheld = login?.withheld;
     expiry = login?.expiresAt?.getTime() ?? Number.POSITIVE_INFINITY;
   };
   const onRoute: OnRoute = async (now, call) => {
@@ -140,7 +156,16 @@ export async function joinRoute(
   try {
     await onRoute(operation, () => side.endpoint.call("checkRoute", { repository, access }, operation));
   } catch (cause) {
-    if (!(cause instanceof BentoError) || cause.code !== "NETWORK" || !side.isolated) throw cause;
+    if (!(cause instanceof BentoError)) throw cause;
+    if (cause.code === "AUTH" && withheld) {
+      throw new BentoError("AUTH", `${cause.message}, and ${withheld}`, { hint: SHARE_LOGIN_HINT, cause });
+    }
+    if (cause.code === "AUTH" && access === "pull") {
+      // Some registries refuse a repository until the source's first push has made it. The first copy will tell.
+      expiry = 0;
+      return onRoute;
+    }
+    if (cause.code !== "NETWORK" || !side.isolated) throw cause;
     const reason = LOOPBACK.test(repository)
       ? "Inside a sandbox, that address is the sandbox itself."
       : (cause.hint ?? "");

@@ -33,11 +33,11 @@ export async function capture(side: OwnSide, request: Requests["capture"]): Prom
     const { dir, settings, store } = workspaceOf(side);
     const checkpoint = loadCheckpoint(store, saved.digest);
     if (hooks && !side.sandbox) await approveOwnFiles(side, checkpoint);
-    const hook = hooks &&
-      destination.repository && { dir, settings, variables: { BENTO_REMOTE: destination.repository } };
+    const remote = destination.repository ?? request.mirror;
+    const hook = hooks && remote && { dir, settings, variables: { BENTO_REMOTE: remote } };
     if (hook) await runHook("pre_push", hook, side);
     const outgoing = await sendCheckpoint(side, checkpoint, saved.workspaceId, destination);
-    if (hook) await runHook("post_push", hook, side);
+    if (hook && destination.repository) await runHook("post_push", hook, side);
     const [unreadable, ignored] = [saved.unreadable.slice(0, MAX_LISTED), saved.ignored.slice(0, MAX_LISTED)];
     return { outgoing, tag: isTag(saved.tag) ? saved.tag : "untagged", freeze: frozen, unreadable, ignored };
   } finally {

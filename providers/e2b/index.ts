@@ -10,6 +10,8 @@ export const e2b: ProviderDefinition = {
   },
   capabilities: { relay: true, isolated: true, ociImages: false },
   defaultImage: DEFAULT_TEMPLATE,
+  needsRemote: (options, existing) =>
+    !existing && options["on-timeout"] === "kill" ? "Or leave on-timeout=kill out." : undefined,
   async connect(_scope, operation) {
     const { connectE2b } = await import("./provider.ts");
     return connectE2b(operation);

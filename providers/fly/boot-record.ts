@@ -4,13 +4,13 @@ import { createCipheriv, createDecipheriv, randomBytes } from "node:crypto";
 import { buffer } from "node:stream/consumers";
 import * as z from "zod/mini";
 import { BentoError } from "../../core/errors.ts";
+import { putBytes, tagArtifact } from "../../core/oci/artifact.ts";
 import { parseRemote } from "../../core/oci/reference.ts";
 import { parseSecretJson } from "../../core/oci/registry/credentials.ts";
 import { withRepository } from "../../core/oci/repository.ts";
 import { parseManifest } from "../../core/oci/spec.ts";
 import { envOf, type Operation } from "../../core/operation.ts";
 import type { Launch } from "../provider.ts";
-import { putBytes, tagArtifact } from "./artifact.ts";
 
 const BOOT_ARTIFACT = "application/vnd.bento.fly-boot.v1";
 const CIPHER = "aes-256-gcm";

@@ -1,5 +1,6 @@
 import { createReadStream } from "node:fs";
 import { BentoError } from "../../core/errors.ts";
+import { tagArtifact } from "../../core/oci/artifact.ts";
 import { delegateLogin } from "../../core/oci/login.ts";
 import { parseRemote, type RegistryReference } from "../../core/oci/reference.ts";
 import { openClient } from "../../core/oci/registry/client.ts";
@@ -9,8 +10,7 @@ import { withRepository } from "../../core/oci/repository.ts";
 import { mediaTypes } from "../../core/oci/spec.ts";
 import type { Operation } from "../../core/operation.ts";
 import { quote } from "../../core/shell-words.ts";
-import type { Engine, Sandbox } from "../provider.ts";
-import { tagArtifact } from "./artifact.ts";
+import type { Engine, InstallContext, Sandbox } from "../provider.ts";
 
 const ENGINE_ARTIFACT = "application/vnd.bento.engine.v1";
 const NO_ROUTE = /resolve|bad address|connect|timed out|unreachable|no route/i;
@@ -102,7 +102,7 @@ export async function installEngine(
   address: string,
   engine: Engine,
   dir: string,
-  context: Operation & { readonly registry?: string },
+  context: InstallContext,
 ): Promise<void> {
   const run = async (script: string): Promise<string | undefined> => {
     // On stdin, because of the login.

@@ -13,6 +13,10 @@ export const fly: ProviderDefinition = {
   capabilities: { relay: false, isolated: true, ociImages: true },
   // Debian with git and curl. A Machine downloads its engine with curl, which the slim image lacks.
   defaultImage: "buildpack-deps:stable-scm",
+  needsRemote(options, existing) {
+    if (existing) return existing.ephemeral ? "" : undefined;
+    return options.volume ? undefined : "Or keep the files on a volume, with --option volume=SIZE.";
+  },
   async connect(app, operation) {
     const { connectFly } = await import("./provider.ts");
     return connectFly(app, operation);

@@ -13,6 +13,8 @@ export const kubernetes: ProviderDefinition = {
     timeout: "how long to wait for the pod to be scheduled and started (default 5m)",
   },
   capabilities: { relay: true, isolated: true, ociImages: true },
+  needsRemote: ({ kind = "pod", storage }, existing) =>
+    existing || storage || kind.toLowerCase() === "pod" ? undefined : "Or keep the files, with --option storage=SIZE.",
   async connect(scope, operation) {
     const { connectKubernetes } = await import("./provider.ts");
     return connectKubernetes(scope, operation);

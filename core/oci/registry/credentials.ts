@@ -27,6 +27,8 @@ const configSchema = z.object({
   auths: z.nullish(z.record(z.string(), loginSchema)),
   credHelpers: z.nullish(z.record(z.string(), z.string())),
   credsStore: text,
+  /** Ours, and unknown to Docker: the private CAs that a controller handed over, as PEM. */
+  bentoAuthorities: text,
 });
 const helperReplySchema = z.object({ Username: z.string(), Secret: z.string() });
 
@@ -102,6 +104,13 @@ async function fromConfig(
   const { username, password, ...stored } = entryFor(config.auths, host) ?? {};
   if (username && password) stored.auth ||= basic(username, password);
   return stored.auth || stored.identitytoken || stored.registrytoken ? stored : undefined;
+}
+
+/** The private CAs that came with a handed-over login. They also serve for the registry's token service and storage. */
+export function handedAuthorities(operation: RemoteOperation): string | undefined {
+  const file = join(dockerConfigDir(envOf(operation)), "config.json");
+  const configs = [operation.dockerConfig, readUserText(file)];
+  return configs.map((json) => parseSecretJson(json ?? "", configSchema)?.bentoAuthorities).find(Boolean);
 }
 
 /** The login for a registry, found as Docker finds it. */

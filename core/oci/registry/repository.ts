@@ -22,11 +22,12 @@ const MAX_PAGES = 10_000;
 
 const tagsSchema = z.object({ tags: z.nullish(z.array(z.string())) });
 
-/** Checks that a registry answers, and logs in if it asks for that. */
-export async function ping(client: RegistryClient): Promise<void> {
+/** Checks that a registry answers, and logs in if it asks for that. Resolves to where it answered. */
+export async function ping(client: RegistryClient): Promise<URL> {
   const response = await client.send({ method: "GET", to: "/v2/" });
   if (response.status !== 200) throw await failureOf(response, "answer as an OCI registry");
   await response.discard();
+  return response.url;
 }
 
 function nextPage(response: HttpResponse): URL | undefined {

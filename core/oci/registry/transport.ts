@@ -127,7 +127,9 @@ export function createTransport(operation: Operation): Transport {
   async function createRoute(url: URL, proxy: URL | undefined): Promise<[typeof http.request, http.RequestOptions]> {
     const secure = url.protocol === "https:" || proxy?.protocol === "https:";
     const client = secure ? await import("node:https") : http;
-    const tls = secure ? { secureContext: (await import("./certificates.ts")).secureContextFor(url.host, env) } : {};
+    const tls = secure
+      ? { secureContext: (await import("./certificates.ts")).secureContextFor(url.host, operation) }
+      : {};
     const tunnel = url.protocol === "https:" && proxy;
     const agent = tunnel
       ? new (await import("https-proxy-agent")).HttpsProxyAgent(tunnel, { keepAlive: true, ...tls })

@@ -1,6 +1,6 @@
 import { Readable } from "node:stream";
-import type { Repository } from "../../core/oci/repository.ts";
-import { type Descriptor, digestOf, type Manifest, mediaTypes } from "../../core/oci/spec.ts";
+import type { Repository } from "./repository.ts";
+import { type Descriptor, digestOf, type Manifest, mediaTypes } from "./spec.ts";
 
 const EMPTY_CONFIG = { mediaType: "application/vnd.oci.empty.v1+json", bytes: Buffer.from("{}") };
 
