@@ -1,19 +1,19 @@
 import * as fs from "node:fs";
-import { stagedPath } from "../../archive/unpack.ts";
+import { type Staging, stagedPath } from "../../archive/unpack.ts";
 import { errno, isMissing } from "../../errors.ts";
 import { byPath, isOutside, sameTime } from "../../format/entry.ts";
 import { tempName } from "../../fs/atomic.ts";
 import { utimesValue } from "../../fs/io.ts";
 import { parentOf, toNative } from "../../fs/names.ts";
 import { readTarget } from "../../workspace/walk.ts";
-import type { Opening } from "./context.ts";
+import type { Existing } from "./context.ts";
 import type { Wanted } from "./goal.ts";
 import type { Plan } from "./plan.ts";
 
 const OWNER_MAY_WRITE = 0o300;
 
-function native({ workspace }: Opening, path: string): string | Buffer {
-  return toNative(`${workspace.dir}/${path}`);
+function native(dir: string, path: string): string | Buffer {
+  return toNative(`${dir}/${path}`);
 }
 
 function lstatIfPresent(path: string | Buffer): fs.Stats | undefined {
@@ -25,15 +25,15 @@ function lstatIfPresent(path: string | Buffer): fs.Stats | undefined {
   }
 }
 
-/** A path that the plan would destroy although it is not as the scan saw it, and so is not in the backup. */
-export function changedSinceScan(opening: Opening, plan: Plan): string | undefined {
-  const { found, skipped } = opening.scan;
+/** A path that the plan replaces or deletes, and that has changed since the scan. The backup lacks that change. */
+export function changedSinceScan({ dir, scan }: Existing, plan: Plan): string | undefined {
+  const { found, skipped } = scan;
   const leaving = new Set(plan.deletes.map(({ ino }) => ino));
   const paths = [...plan.deletes.map(({ path }) => path), ...[...plan.writes].map(({ entry }) => entry.path)];
   return paths.find((path) => {
     const parent = parentOf(path);
     if (isOutside(path) || (parent !== "" && found.get(parent)?.type !== "directory")) return false;
-    const [before, now] = [found.get(path), lstatIfPresent(native(opening, path))];
+    const [before, now] = [found.get(path), lstatIfPresent(native(dir, path))];
     // Where case is ignored, a new name can find a file that is about to be deleted.
     if (!before) return now !== undefined && !leaving.has(now.ino) && !skipped.includes(path);
     if (before.type === "directory") return now !== undefined && !now.isDirectory();
@@ -42,21 +42,20 @@ export function changedSinceScan(opening: Opening, plan: Plan): string | undefin
 }
 
 /** Moves what is staged into place. Returns the files that were renamed one by one, which changes their stamps. */
-export function applyPlan(opening: Opening, plan: Plan): Wanted[] {
-  const { scan } = opening;
+export function applyPlan({ dir, scan }: Existing, staging: Staging, plan: Plan): Wanted[] {
   const writes = [...plan.writes].filter(({ entry }) => !isOutside(entry.path));
   const modes = new Map(plan.modes.map(({ entry }) => [entry.path, entry.mode]));
   const unlock = (folder: string): void => {
     const found = scan.found.get(folder);
     if (found?.type !== "directory" || (found.mode & OWNER_MAY_WRITE) === OWNER_MAY_WRITE) return;
-    fs.chmodSync(native(opening, folder), found.mode | OWNER_MAY_WRITE);
+    fs.chmodSync(native(dir, folder), found.mode | OWNER_MAY_WRITE);
     if (!modes.has(folder)) modes.set(folder, found.mode);
   };
 
   for (const { path, type } of plan.deletes) {
     unlock(parentOf(path));
-    // Decided now: later its path may lead through a symlink that has replaced a parent.
-    if (remove(native(opening, path), type === "directory")) modes.delete(path);
+    // No chmod for a deleted folder: its path may soon lead through a new symlink.
+    if (remove(native(dir, path), type === "directory")) modes.delete(path);
   }
 
   const renamed: Wanted[] = [];
@@ -72,16 +71,16 @@ export function applyPlan(opening: Opening, plan: Plan): Wanted[] {
     }
     unlock(parentOf(path));
     const wasFolder = scan.found.get(path)?.type === "directory";
-    if (isFolder || wasFolder) remove(native(opening, path), wasFolder);
+    if (isFolder || wasFolder) remove(native(dir, path), wasFolder);
     if (wasFolder) modes.delete(path);
-    const moved = moveIn(opening, wanted);
+    const moved = moveIn(dir, staging, wanted);
     if (isFolder && moved) arrived.add(path);
     if (!isFolder) renamed.push(wanted);
   }
 
   for (const { entry } of folders) modes.set(entry.path, entry.mode);
   // Children first: a parent may become one that we cannot enter.
-  for (const [path, mode] of [...modes].sort(([a], [b]) => (a < b ? 1 : -1))) fs.chmodSync(native(opening, path), mode);
+  for (const [path, mode] of [...modes].sort(([a], [b]) => (a < b ? 1 : -1))) fs.chmodSync(native(dir, path), mode);
   return renamed;
 }
 
@@ -100,16 +99,16 @@ function remove(path: string | Buffer, isFolder: boolean): boolean {
 }
 
 /** Renames from staging. Returns false if the path is on another mount, where a folder arrives empty. */
-function moveIn(opening: Opening, { entry }: Wanted): boolean {
-  const { owner, keepTimes } = opening.staging;
-  const [from, to] = [toNative(stagedPath(opening.staging, entry.path)), native(opening, entry.path)];
+function moveIn(dir: string, staging: Staging, { entry }: Wanted): boolean {
+  const { owner, keepTimes } = staging;
+  const [from, to] = [toNative(stagedPath(staging, entry.path)), native(dir, entry.path)];
   try {
     fs.renameSync(from, to);
     return true;
   } catch (error) {
     if (errno(error) !== "EXDEV") throw error;
   }
-  const temp = native(opening, `${parentOf(entry.path)}/${tempName()}`);
+  const temp = native(dir, `${parentOf(entry.path)}/${tempName()}`);
   try {
     if (entry.type === "directory") fs.mkdirSync(temp);
     else if (entry.type === "symlink") fs.symlinkSync(toNative(readTarget(from)), temp);

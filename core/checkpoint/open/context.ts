@@ -1,4 +1,4 @@
-import type { Staging } from "../../archive/unpack.ts";
+// The three inputs of an open's steps: what was asked for, what the checkpoint holds, and what the directory holds.
 import type { Checkpoint } from "../../format/manifest.ts";
 import type { Stamps } from "../../format/stamps.ts";
 import type { FileIndex } from "../../workspace/file-index.ts";
@@ -9,26 +9,29 @@ import type { Selection } from "../read/selection.ts";
 import type { Goal } from "./goal.ts";
 import type { OpenOptions } from "./types.ts";
 
-/** What the steps of one open share. */
-export interface Opening {
+export interface OpenRequest {
   workspace: Workspace;
   checkpoint: Checkpoint;
-  options: OpenOptions;
   selection: Selection;
-  /** The selected layers' shards. */
+  options: OpenOptions;
+}
+
+/** The selected layers of the checkpoint. */
+export interface Contents {
   shards: ListedShard[];
   goal: Goal;
-  /** The directory before the open. */
-  scan: Scan;
-  index: FileIndex;
-  scannedAt: number;
-  staging: Staging;
-  /** Whether every file was staged before the plan was made, as it is for an empty directory. */
-  prestaged: boolean;
-  /** By shard: the stamp of each file that is known to equal its entry. */
+  /** By shard: the stamp of each file on disk that is known to equal its entry. */
   stamps: Map<ListedShard, Stamps>;
 }
 
-export function onDisk({ workspace, scan }: Opening, path: string): string {
-  return scan.found.get(path)?.source ?? `${workspace.dir}/${path}`;
+/** The directory before the open. */
+export interface Existing {
+  dir: string;
+  scan: Scan;
+  index: FileIndex;
+  scannedAt: number;
+}
+
+export function onDisk({ dir, scan }: Existing, path: string): string {
+  return scan.found.get(path)?.source ?? `${dir}/${path}`;
 }

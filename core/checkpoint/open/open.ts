@@ -16,7 +16,7 @@ import { ownerFor } from "./prepare.ts";
 import { restore } from "./restore.ts";
 import type { OpenOptions, OpenResult } from "./types.ts";
 
-/** What an interrupted open of an empty directory goes back to. */
+/** An empty checkpoint, for undoing an interrupted open of an empty directory. */
 const NOTHING: Checkpoint = {
   digest: "",
   size: 0,
@@ -44,10 +44,10 @@ export function open(options: OpenOptions): Promise<OpenResult> {
         assertLayersExist(options, resolved.checkpoint);
         if (source.store.root !== workspace.store.root)
           await copyBlobs(source.store, workspace.store, resolved.checkpoint, options);
-        // A backup holds only files that were on this machine.
+        // A backup's outside files came from this machine, so they need no approval.
         const chosen = isUndo ? { ...options, allowExternal: true } : options;
-        const request = { ...resolved, selection, isUndo, options: chosen };
-        const restored = await inDirectory(workspace.dir, options, () => restore(workspace, request));
+        const request = { ...resolved, workspace, selection, isUndo, options: chosen };
+        const restored = await inDirectory(workspace.dir, options, () => restore(request));
         return { result: restored, checkpoint: resolved.checkpoint };
       }),
     );
@@ -112,7 +112,7 @@ async function inDirectory<T>(dir: string, options: OpenOptions, work: () => Pro
   }
 }
 
-/** For a directory that keeps another store than the workspace that it is opened from. */
+/** Copies a checkpoint between stores, for a target whose store is not the source workspace's. */
 async function copyBlobs(
   from: Store,
   to: Store,

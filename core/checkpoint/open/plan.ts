@@ -6,9 +6,11 @@ import { hasStamp, putStamp } from "../../format/stamps.ts";
 import { parentOf } from "../../fs/names.ts";
 import { isWithin } from "../../fs/paths.ts";
 import { IGNORE_FILE, matcherFor, type Rules } from "../../workspace/rules.ts";
+import type { Scan } from "../../workspace/scan.ts";
 import type { Found } from "../../workspace/walk.ts";
-import type { Opening } from "./context.ts";
-import type { Wanted } from "./goal.ts";
+import type { Selection } from "../read/selection.ts";
+import type { Contents, Existing, OpenRequest } from "./context.ts";
+import type { Goal, Wanted } from "./goal.ts";
 
 /** What Go bento leaves out of every checkpoint. */
 const GO_IGNORES = [IGNORE_FILE, "/bin/", ".DS_Store", "Thumbs.db", "*.swp", "*.swo", "*~", "__pycache__/", "*.pyc"];
@@ -16,21 +18,23 @@ const GO_IGNORES = [IGNORE_FILE, "/bin/", ".DS_Store", "Thumbs.db", "*.swp", "*.
 export interface Plan {
   /** To be created or replaced. */
   writes: Set<Wanted>;
-  /** Files that look right, and whose bytes are yet to be compared. */
-  doubts: Set<Wanted>;
+  /** Files with the right size and mode, whose bytes must be compared. */
+  toCompare: Set<Wanted>;
   /** Directories that are there with another mode. */
   modes: Wanted[];
   /** Children before their parents. */
   deletes: Found[];
 }
 
-export function planOpen(opening: Opening): Plan {
-  const { goal, scan, selection, staging, index, checkpoint } = opening;
-  const plan: Plan = { writes: new Set(), doubts: new Set(), modes: [], deletes: [] };
+export function planOpen(request: OpenRequest, contents: Contents, existing: Existing, keepTimes: boolean): Plan {
+  const { checkpoint, selection } = request;
+  const { goal } = contents;
+  const { scan, index } = existing;
+  const plan: Plan = { writes: new Set(), toCompare: new Set(), modes: [], deletes: [] };
   const indexed = new Map(index.shards.map((shard) => [shard.digest, shard]));
   const seals = new Map(checkpoint.label.sealed?.map((seal) => [seal.path, seal]));
   const indexedSeals = new Map(index.sealed.map((seal) => [seal.path, seal]));
-  assertPathsExist(opening);
+  assertPathsExist(selection, goal, scan);
 
   for (const wanted of goal.values()) {
     const { entry, shard, position } = wanted;
@@ -47,33 +51,37 @@ export function planOpen(opening: Opening): Plan {
     } else if (!shard) {
       const known = indexedSeals.get(path);
       if (!(known?.seen && known.id === seals.get(path)?.id && sameStamp(known.seen, now))) plan.writes.add(wanted);
-    } else if (!sameMetadata(staging.keepTimes ? entry : { ...entry, mtimeUs: now.mtimeUs }, now)) {
+    } else if (!sameMetadata(keepTimes ? entry : { ...entry, mtimeUs: now.mtimeUs }, now)) {
       plan.writes.add(wanted);
     } else if (type === "file") {
       const [before, seal] = [indexed.get(shard.digest), indexedSeals.get(path)];
       const sameValues = seal?.id === seals.get(path)?.id && !seal?.withheld;
-      if (before && sameValues && hasStamp(before.stamps, position, now)) keepAsItIs(opening, wanted);
-      else (seals.has(path) ? plan.writes : plan.doubts).add(wanted);
+      if (before && sameValues && hasStamp(before.stamps, position, now)) markUnchanged(contents, existing, wanted);
+      else (seals.has(path) ? plan.writes : plan.toCompare).add(wanted);
     }
   }
-  // A linked worktree's `.git` file is of use only with the whole repository that came along for it.
+  // A linked worktree's `.git` file is useless without its repository, so all of that is written with it.
   const pointer = goal.get(".git");
   if (pointer?.entry.type === "file" && plan.writes.has(pointer)) {
     for (const wanted of goal.values())
       if (wanted.entry.path.startsWith(`${STORED_REPOSITORIES}/`)) plan.writes.add(wanted);
   }
-  plan.deletes = planDeletes(opening, plan);
+  plan.deletes = planDeletes(request, goal, scan, plan);
   return plan;
 }
 
 /** Notes that a file on disk equals its entry, for the index. */
-export function keepAsItIs({ scan, stamps, scannedAt }: Opening, { entry, shard, position }: Wanted): void {
+export function markUnchanged(
+  { stamps }: Contents,
+  { scan, scannedAt }: Existing,
+  { entry, shard, position }: Wanted,
+): void {
   const now = scan.found.get(entry.path);
   const ofShard = shard && stamps.get(shard);
   if (now && ofShard && !isRacy(now.ctimeUs, scannedAt)) putStamp(ofShard, position, now);
 }
 
-function assertPathsExist({ selection, goal, scan }: Opening): void {
+function assertPathsExist(selection: Selection, goal: Goal, scan: Scan): void {
   for (const root of selection.paths) {
     if (goal.has(root) || (isOutside(root) && [...goal.keys()].some((path) => isWithin(path, root)))) continue;
     throw new BentoError("NOT_FOUND", `The checkpoint holds no ${root}`, {
@@ -89,8 +97,8 @@ function rulesOf(checkpoint: Checkpoint, local: Rules): Rules {
   return { ...local, ignore: [...GO_IGNORES, ...listed] };
 }
 
-/** A path goes only if the checkpoint would have held it, had it been there: by its rules and by the directory's. */
-function planDeletes({ goal, scan, selection, checkpoint }: Opening, plan: Plan): Found[] {
+/** A path is deleted only if both the checkpoint's rules and the directory's would have saved it. */
+function planDeletes({ selection, checkpoint }: OpenRequest, goal: Goal, scan: Scan, plan: Plan): Found[] {
   const theirs = matcherFor(rulesOf(checkpoint, scan.rules));
   const unknown = [...(checkpoint.label.unreadable ?? []), ...scan.unreadable];
   const holdsSurvivor = new Map<string, string>();
@@ -115,7 +123,7 @@ function planDeletes({ goal, scan, selection, checkpoint }: Opening, plan: Plan)
       selection.hasLayer(layer) &&
       selection.hasLayer(theirs.layerOf(path, isDirectory)) &&
       !unknown.some((root) => isWithin(path, root));
-    // What the checkpoint ignores still has to make way for one of its files. The backup has it.
+    // An ignored path is deleted too when the checkpoint has a file in place of its folder. The backup holds it.
     const isInTheWay = replacedFolders.some((root) => isWithin(path, root));
     if (isCovered && (isInTheWay || !theirs.isIgnored(path, isDirectory))) extras.push(found);
     else survives(path);

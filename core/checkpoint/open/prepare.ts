@@ -11,11 +11,9 @@ import { operationOf } from "../../operation.ts";
 import type { IndexedShard } from "../../workspace/file-index.ts";
 import { scanWorkspace } from "../../workspace/scan.ts";
 import { removeStaging, stagingRoot } from "../../workspace/staging.ts";
-import type { Workspace } from "../../workspace/workspace.ts";
 import type { ListedShard } from "../read/contents.ts";
-import type { Selection } from "../read/selection.ts";
 import { isSharedWith, loadIndex } from "../save/baseline.ts";
-import type { Opening } from "./context.ts";
+import type { Contents, Existing, OpenRequest } from "./context.ts";
 import { buildGoal, type Goal } from "./goal.ts";
 import type { OpenOptions } from "./types.ts";
 
@@ -26,14 +24,19 @@ export function ownerFor(dir: string, { owner }: OpenOptions): Owner | undefined
   return uid === 0 && gid === 0 ? undefined : { uid, gid };
 }
 
+interface Prepared {
+  contents: Contents;
+  existing: Existing;
+  staging: Staging;
+  /** Whether every file is staged already. */
+  prestaged: boolean;
+}
+
 /** Reads the checkpoint's tree and the directory's. An empty directory's files are staged in the same pass. */
-export async function prepareOpening(
-  workspace: Workspace,
+export async function prepare(
+  { workspace, checkpoint, selection, options }: OpenRequest,
   head: Checkpoint | undefined,
-  checkpoint: Checkpoint,
-  selection: Selection,
-  options: OpenOptions,
-): Promise<Opening> {
+): Promise<Prepared> {
   const { dir, store } = workspace;
   const keepTimes = !selection.isPartial && !isFromGoBento(checkpoint);
   const staging: Staging = { root: stagingRoot(dir), owner: ownerFor(dir, options), keepTimes };
@@ -90,18 +93,5 @@ export async function prepareOpening(
     const paths = [...goal.keys()].filter((path) => !isOutside(path) && selection.hasPath(path));
     assertNoCollisions([SETTINGS_FILE, ...paths]);
   }
-  return {
-    workspace,
-    checkpoint,
-    options,
-    selection,
-    shards,
-    goal,
-    scan,
-    index,
-    scannedAt,
-    staging,
-    prestaged,
-    stamps,
-  };
+  return { contents: { shards, goal, stamps }, existing: { dir, scan, index, scannedAt }, staging, prestaged };
 }

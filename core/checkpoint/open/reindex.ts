@@ -1,20 +1,22 @@
 import { lstatSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
+import type { Staging } from "../../archive/unpack.ts";
 import { SETTINGS_FILE } from "../../config/settings.ts";
 import { BentoError } from "../../errors.ts";
 import { CLOCK_TICK_MS, isOutside, NO_STAMP, type Stamp, sameMetadata } from "../../format/entry.ts";
+import type { Label } from "../../format/label.ts";
 import { dropRacyStamps, putStamp, type Stamps } from "../../format/stamps.ts";
 import { toNative } from "../../fs/names.ts";
 import { type FileIndex, type IndexedSeal, indexShard } from "../../workspace/file-index.ts";
 import { rulesFingerprint } from "../../workspace/rules.ts";
 import { describe, type Found, readTarget } from "../../workspace/walk.ts";
 import { BACKUP_STATUS } from "../save/record.ts";
-import type { Opening } from "./context.ts";
+import type { Contents, Existing } from "./context.ts";
 import type { Wanted } from "./goal.ts";
 
 /** Stats a path that was just written. Undefined unless it is as its entry says. */
-function look({ workspace, staging }: Opening, { entry }: Wanted): Found | undefined {
-  const path = toNative(`${workspace.dir}/${entry.path}`);
+function statIfAsWanted(dir: string, staging: Staging, { entry }: Wanted): Found | undefined {
+  const path = toNative(`${dir}/${entry.path}`);
   try {
     const stat = lstatSync(path);
     const now = describe(entry.path, "", stat, stat.isSymbolicLink() ? readTarget(path) : undefined);
@@ -28,19 +30,20 @@ function look({ workspace, staging }: Opening, { entry }: Wanted): Found | undef
   }
 }
 
-export function setStamp({ stamps }: Opening, { shard, position }: Wanted, stamp: Stamp = NO_STAMP): void {
+export function setStamp({ stamps }: Contents, { shard, position }: Wanted, stamp: Stamp = NO_STAMP): void {
   const ofShard = shard && stamps.get(shard);
   if (ofShard) putStamp(ofShard, position, stamp);
 }
 
 /** Takes new stamps of files that were renamed, linked or patched after they were staged. */
-export function restamp(opening: Opening, touched: Iterable<Wanted>): void {
-  for (const wanted of touched) if (!isOutside(wanted.entry.path)) setStamp(opening, wanted, look(opening, wanted));
+export function restamp(contents: Contents, dir: string, staging: Staging, touched: Iterable<Wanted>): void {
+  for (const wanted of touched)
+    if (!isOutside(wanted.entry.path)) setStamp(contents, wanted, statIfAsWanted(dir, staging, wanted));
 }
 
-/** The scan vouches for what was left as it is. This checks what was written. */
-export function verifyChanges(opening: Opening, changed: Iterable<Wanted>): void {
-  const wrong = [...changed].filter((wanted) => !isOutside(wanted.entry.path) && !look(opening, wanted));
+/** Checks the paths that were written. The others were checked by the scan. */
+export function verifyChanges(dir: string, staging: Staging, changed: Iterable<Wanted>): void {
+  const wrong = [...changed].filter((wanted) => !isOutside(wanted.entry.path) && !statIfAsWanted(dir, staging, wanted));
   const paths = wrong.map(({ entry }) => entry.path);
   if (paths.length === 0) return;
   throw new BentoError(
@@ -53,16 +56,21 @@ export function verifyChanges(opening: Opening, changed: Iterable<Wanted>): void
 }
 
 /** The index of a directory that now equals the checkpoint. */
-export async function indexAfterOpen(opening: Opening, missingSecrets: string[], wroteAt: number): Promise<FileIndex> {
-  const { checkpoint, shards, stamps, goal, index, scan } = opening;
-  const { label } = checkpoint;
+export async function indexAfterOpen(
+  label: Label,
+  { shards, stamps, goal }: Contents,
+  { dir, index, scan }: Existing,
+  staging: Staging,
+  { missingSecrets, wroteAt }: { missingSecrets: string[]; wroteAt: number },
+): Promise<FileIndex> {
   const missing = new Set(missingSecrets);
   const sealed = (label.sealed ?? [])
     .filter(({ path }) => path !== SETTINGS_FILE)
     .map((seal): IndexedSeal => {
       if (missing.has(seal.path)) return { ...seal, withheld: true };
       const wanted = goal.get(seal.path);
-      const seen = seal.kind === "file" && wanted && !isOutside(seal.path) ? look(opening, wanted) : undefined;
+      const seen =
+        seal.kind === "file" && wanted && !isOutside(seal.path) ? statIfAsWanted(dir, staging, wanted) : undefined;
       const earlier = index.sealed.find(({ path, id }) => path === seal.path && id === seal.id);
       return { ...seal, seen: seen ?? earlier?.seen };
     });

@@ -1,6 +1,6 @@
 import * as fs from "node:fs";
 import { decodeSealedValues } from "../../archive/sealed-payload.ts";
-import { folderMaker, stagedPath } from "../../archive/unpack.ts";
+import { folderMaker, type Staging, stagedPath } from "../../archive/unpack.ts";
 import { SETTINGS_FILE } from "../../config/settings.ts";
 import { isOutside, unsafeArchive } from "../../format/entry.ts";
 import type { Label } from "../../format/label.ts";
@@ -9,7 +9,7 @@ import { setFileTime, writeFully } from "../../fs/io.ts";
 import { parentOf, toNative } from "../../fs/names.ts";
 import { openVault } from "../../secrets/seal/vault.ts";
 import { openSealed } from "../read/unseal.ts";
-import type { Opening } from "./context.ts";
+import type { Contents, Existing, OpenRequest } from "./context.ts";
 import type { Wanted } from "./goal.ts";
 import type { Plan } from "./plan.ts";
 import { setStamp } from "./reindex.ts";
@@ -23,13 +23,19 @@ export interface Unsealed {
 }
 
 /** Puts the secrets back into staged files. Without the key, a file that is here already is left alone. */
-export async function restoreSecrets(opening: Opening, plan: Plan): Promise<Unsealed> {
-  const { workspace, checkpoint, goal, staging, options } = opening;
+export async function restoreSecrets(
+  request: OpenRequest,
+  contents: Contents,
+  existing: Existing,
+  staging: Staging,
+  plan: Plan,
+): Promise<Unsealed> {
+  const { workspace, checkpoint, options } = request;
   const vault = openVault(workspace.store, workspace.env);
   const result: Unsealed = { restored: [], missing: [] };
   const makeFolder = folderMaker(staging);
   for (const seal of checkpoint.label.sealed ?? []) {
-    const wanted = goal.get(seal.path);
+    const wanted = contents.goal.get(seal.path);
     if (wanted?.entry.type !== "file" || !plan.writes.has(wanted)) continue;
     if (seal.kind === "file") {
       const file = await openSealed(vault, seal);
@@ -45,25 +51,30 @@ export async function restoreSecrets(opening: Opening, plan: Plan): Promise<Unse
     } else {
       const payload = await vault.get(seal.id);
       if (!payload) {
-        lacksValues(opening, plan, wanted, result);
+        lacksValues(contents, existing, plan, wanted, result);
         continue;
       }
       if (options.dryRun) continue;
-      patch(opening, wanted, decodeSealedValues(seal.path, payload));
+      patch(staging, wanted, decodeSealedValues(seal.path, payload));
     }
     result.restored.push(wanted);
   }
-  await restoreGoSecrets(opening, plan, result);
+  await restoreGoSecrets(request, contents, existing, staging, plan, result);
   return result;
 }
 
-function lacksValues(opening: Opening, plan: Plan, wanted: Wanted, result: Unsealed): void {
-  const { scan, index } = opening;
+function lacksValues(
+  contents: Contents,
+  { scan, index }: Existing,
+  plan: Plan,
+  wanted: Wanted,
+  result: Unsealed,
+): void {
   const { path } = wanted.entry;
   const now = scan.found.get(path);
   result.missing.push(path);
   if (now?.type !== "file") return;
-  // A copy that an earlier open wrote without its values has nothing to lose.
+  // A masked copy from an earlier open holds no secret, so it may be replaced.
   const isMaskedCopy =
     index.sealed.some((seal) => seal.path === path && seal.withheld) &&
     index.shards.some((shard) =>
@@ -75,10 +86,10 @@ function lacksValues(opening: Opening, plan: Plan, wanted: Wanted, result: Unsea
     );
   if (isMaskedCopy) return;
   plan.writes.delete(wanted);
-  setStamp(opening, wanted);
+  setStamp(contents, wanted);
 }
 
-function rewriteStaged({ staging }: Opening, { entry }: Wanted, change: (fd: number) => void): void {
+function rewriteStaged(staging: Staging, { entry }: Wanted, change: (fd: number) => void): void {
   const path = toNative(stagedPath(staging, entry.path));
   fs.chmodSync(path, 0o600);
   const fd = fs.openSync(path, "r+");
@@ -91,30 +102,36 @@ function rewriteStaged({ staging }: Opening, { entry }: Wanted, change: (fd: num
   }
 }
 
-function patch(opening: Opening, wanted: Wanted, values: { offset: number; value: Buffer }[]): void {
+function patch(staging: Staging, wanted: Wanted, values: { offset: number; value: Buffer }[]): void {
   const { path, size } = wanted.entry;
   if (values.some(({ offset, value }) => offset + value.length > size))
     throw unsafeArchive(path, "has values past its end");
-  rewriteStaged(opening, wanted, (fd) => {
+  rewriteStaged(staging, wanted, (fd) => {
     for (const { offset, value } of values) writeFully(fd, value, offset);
   });
 }
 
 /** Go bento replaces secrets by placeholders of another length, and keeps their values in a layer. */
-async function restoreGoSecrets(opening: Opening, plan: Plan, result: Unsealed): Promise<void> {
-  const { workspace, checkpoint, goal, options } = opening;
+async function restoreGoSecrets(
+  { workspace, checkpoint, options }: OpenRequest,
+  contents: Contents,
+  existing: Existing,
+  staging: Staging,
+  plan: Plan,
+  result: Unsealed,
+): Promise<void> {
   const records = checkpoint.label.scrubRecords ?? [];
   if (records.length === 0) return;
   const { goSecretValues } = await import("../../secrets/seal/go-envelope.ts");
   const source = { env: workspace.env, privateKeyFile: options.privateKeyFile };
   const values = await goSecretValues(workspace.store, checkpoint, source);
   for (const { path, replacements } of records) {
-    const wanted = goal.get(path);
+    const wanted = contents.goal.get(path);
     if (wanted?.entry.type !== "file" || !plan.writes.has(wanted)) continue;
     if (!replacements.every(({ placeholder }) => values?.has(placeholder))) {
-      lacksValues(opening, plan, wanted, result);
+      lacksValues(contents, existing, plan, wanted, result);
     } else if (!options.dryRun) {
-      rewriteStaged(opening, wanted, (fd) => {
+      rewriteStaged(staging, wanted, (fd) => {
         let text = fs.readFileSync(fd, "latin1");
         for (const { placeholder } of replacements) {
           text = text.replaceAll(placeholder, () => Buffer.from(values?.get(placeholder) ?? "").toString("latin1"));
@@ -132,7 +149,7 @@ async function restoreGoSecrets(opening: Opening, plan: Plan, result: Unsealed):
 export async function withUnsealedSettings({
   workspace,
   checkpoint,
-}: Opening): Promise<{ label: Label; missing: boolean }> {
+}: OpenRequest): Promise<{ label: Label; missing: boolean }> {
   const { label } = checkpoint;
   const seal = label.sealed?.find(({ path }) => path === SETTINGS_FILE);
   if (!seal) return { label, missing: false };

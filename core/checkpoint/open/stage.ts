@@ -1,17 +1,18 @@
 import * as fs from "node:fs";
 import { INFLATION } from "../../archive/listing.ts";
 import { runJobs } from "../../archive/pool.ts";
-import { folderMaker, stagedPath, stageFile } from "../../archive/unpack.ts";
+import { folderMaker, type Staging, stagedPath, stageFile } from "../../archive/unpack.ts";
 import { errno } from "../../errors.ts";
-import { isOutside, sameMetadata } from "../../format/entry.ts";
+import { type Entry, isOutside, sameMetadata } from "../../format/entry.ts";
 import { mergeStamps, type Stamps } from "../../format/stamps.ts";
 import { sameBytes, utimesValue } from "../../fs/io.ts";
 import { encodeName, parentOf, toNative } from "../../fs/names.ts";
 import { assertNameFits, nameCollision } from "../../fs/portable-names.ts";
+import type { Operation } from "../../operation.ts";
 import type { ListedShard } from "../read/contents.ts";
-import { type Opening, onDisk } from "./context.ts";
-import type { Wanted } from "./goal.ts";
-import { keepAsItIs, type Plan } from "./plan.ts";
+import { type Contents, type Existing, type OpenRequest, onDisk } from "./context.ts";
+import type { Goal, Wanted } from "./goal.ts";
+import { markUnchanged, type Plan } from "./plan.ts";
 import { setStamp } from "./reindex.ts";
 
 interface ShardWork {
@@ -20,35 +21,41 @@ interface ShardWork {
 }
 
 /** The file whose content a hard link shares, if the checkpoint's selected layers hold it. */
-function firstNameOf({ goal }: Opening, { entry }: Wanted): Wanted | undefined {
+function firstNameOf(goal: Goal, { entry }: Wanted): Wanted | undefined {
   const first = entry.hardLinkTo === undefined || isOutside(entry.path) ? undefined : goal.get(entry.hardLinkTo);
   const usable = first?.entry.type === "file" && first.shard && !first.entry.hardLinkTo && !isOutside(first.entry.path);
   return usable ? first : undefined;
 }
 
 /** The names of each hard-linked file, the first name first. */
-function familiesOf(opening: Opening): Wanted[][] {
-  const families = new Map<Wanted, Wanted[]>();
-  for (const wanted of opening.goal.values()) {
-    const first = firstNameOf(opening, wanted);
-    if (first && !families.get(first)?.push(wanted)) families.set(first, [first, wanted]);
+function hardLinkGroups(goal: Goal): Wanted[][] {
+  const groups = new Map<Wanted, Wanted[]>();
+  for (const wanted of goal.values()) {
+    const first = firstNameOf(goal, wanted);
+    if (first && !groups.get(first)?.push(wanted)) groups.set(first, [first, wanted]);
   }
-  return [...families.values()];
+  return [...groups.values()];
 }
 
 /**
- * Puts the content of every file to be written into staging, and settles the doubts. Every blob that is
+ * Stages the files to write, and compares those in `toCompare`, staging the ones that differ. Every blob that is
  * needed has been verified when it returns.
  */
-export async function stageFiles(opening: Opening, plan: Plan): Promise<void> {
-  if (opening.prestaged) return;
-  const families = familiesOf(opening);
-  const { hasPath } = opening.selection;
+export async function stageFiles(
+  request: OpenRequest,
+  contents: Contents,
+  existing: Existing,
+  staging: Staging,
+  plan: Plan,
+): Promise<void> {
+  const { goal } = contents;
+  const groups = hardLinkGroups(goal);
+  const { hasPath } = request.selection;
   const staged = new Set<Wanted>();
-  // The second round fetches files that only looked right.
+  // The second round stages the files that the first found to differ.
   for (let round = 0; round < 2; round++) {
-    for (const family of families.filter((names) => names.some((name) => plan.writes.has(name)))) {
-      for (const name of family.filter(({ entry }) => hasPath(entry.path))) plan.writes.add(name);
+    for (const group of groups.filter((names) => names.some((name) => plan.writes.has(name)))) {
+      for (const name of group.filter(({ entry }) => hasPath(entry.path))) plan.writes.add(name);
     }
     const jobs = new Map<ListedShard, ShardWork>();
     const jobFor = (shard: ListedShard): ShardWork => {
@@ -62,26 +69,30 @@ export async function stageFiles(opening: Opening, plan: Plan): Promise<void> {
       staged.add(wanted);
       const { write } = jobFor(shard);
       write.set(entry.path, entry.path);
-      const first = firstNameOf(opening, wanted);
+      const first = firstNameOf(goal, wanted);
       if (first?.shard === shard && !plan.writes.has(first) && !write.has(first.entry.path)) {
         write.set(first.entry.path, entry.path);
       }
     }
-    const doubts = [...plan.doubts].filter((wanted) => !plan.writes.has(wanted));
-    for (const { entry, shard } of doubts)
-      if (shard) jobFor(shard).compare.set(entry.path, onDisk(opening, entry.path));
-    plan.doubts.clear();
+    const compared = [...plan.toCompare].filter((wanted) => !plan.writes.has(wanted));
+    for (const { entry, shard } of compared)
+      if (shard) jobFor(shard).compare.set(entry.path, onDisk(existing, entry.path));
+    plan.toCompare.clear();
 
-    const differing = new Set(await unpack(opening, jobs));
-    for (const wanted of doubts) {
+    const differing = new Set(await unpack(request, contents, staging, jobs));
+    for (const wanted of compared) {
       if (differing.has(wanted.entry.path)) plan.writes.add(wanted);
-      else keepAsItIs(opening, wanted);
+      else markUnchanged(contents, existing, wanted);
     }
   }
 }
 
-async function unpack(opening: Opening, work: Map<ListedShard, ShardWork>): Promise<string[]> {
-  const { workspace, staging, options, stamps } = opening;
+async function unpack(
+  { workspace, options }: OpenRequest,
+  { stamps }: Contents,
+  staging: Staging,
+  work: Map<ListedShard, ShardWork>,
+): Promise<string[]> {
   const jobs = [...work].map(([shard, job]) => ({
     job: { ...job, blob: workspace.store.blob(shard.digest), staging: options.dryRun ? undefined : staging },
     bytes: shard.size * INFLATION,
@@ -94,21 +105,20 @@ async function unpack(opening: Opening, work: Map<ListedShard, ShardWork>): Prom
 }
 
 /** Leaves alone a file whose staged copy, now that its secrets are back, equals it. */
-export function dropIfSame(opening: Opening, plan: Plan, wanted: Wanted): void {
+export function dropIfSame(contents: Contents, existing: Existing, staging: Staging, plan: Plan, wanted: Wanted): void {
   const { entry } = wanted;
-  const now = opening.scan.found.get(entry.path);
-  const staged = toNative(stagedPath(opening.staging, entry.path));
+  const now = existing.scan.found.get(entry.path);
+  const staged = toNative(stagedPath(staging, entry.path));
   if (now?.type !== "file" || entry.hardLinkTo || fs.lstatSync(staged).nlink > 1) return;
-  const expected = { ...entry, size: now.size, mtimeUs: opening.staging.keepTimes ? entry.mtimeUs : now.mtimeUs };
-  if (!sameMetadata(expected, now) || !sameBytes(staged, toNative(onDisk(opening, entry.path)))) return;
+  const expected = { ...entry, size: now.size, mtimeUs: staging.keepTimes ? entry.mtimeUs : now.mtimeUs };
+  if (!sameMetadata(expected, now) || !sameBytes(staged, toNative(onDisk(existing, entry.path)))) return;
   plan.writes.delete(wanted);
-  setStamp(opening, wanted);
-  keepAsItIs(opening, wanted);
+  setStamp(contents, wanted);
+  markUnchanged(contents, existing, wanted);
 }
 
 /** Makes the new directories and the hard links. Returns the files whose stamps that changed. */
-export function stageFoldersAndHardLinks(opening: Opening, plan: Plan): Wanted[] {
-  const { staging } = opening;
+export function stageFoldersAndHardLinks(goal: Goal, staging: Staging, plan: Plan): Wanted[] {
   const makeFolder = folderMaker(staging);
   const pathOf = ({ entry }: Wanted): string | Buffer => toNative(stagedPath(staging, entry.path));
   for (const wanted of plan.writes) {
@@ -120,13 +130,13 @@ export function stageFoldersAndHardLinks(opening: Opening, plan: Plan): Wanted[]
   }
 
   const linked: Wanted[] = [];
-  for (const family of familiesOf(opening)) {
-    const names = family.filter((name) => plan.writes.has(name));
+  for (const group of hardLinkGroups(goal)) {
+    const names = group.filter((name) => plan.writes.has(name));
     const source = names.find((name) => fs.existsSync(pathOf(name)));
     for (const name of names) {
       linked.push(name);
       if (!source || name === source) continue;
-      // A name in another shard came as a full copy, which a change between the two reads may have made different.
+      // A name in another shard is stored as a full copy. It differs if the file changed during the save.
       if (fs.existsSync(pathOf(name))) {
         if (!sameBytes(pathOf(source), pathOf(name))) continue;
         fs.unlinkSync(pathOf(name));
@@ -143,7 +153,7 @@ export function stageFoldersAndHardLinks(opening: Opening, plan: Plan): Wanted[]
 }
 
 /** Symlinks come last, so that nothing is ever written through one. */
-export function stageSymlinks({ staging, options }: Opening, plan: Plan): void {
+export function stageSymlinks(staging: Staging, plan: Plan, { onNote }: Operation): void {
   for (const { entry } of plan.writes) {
     if (entry.type !== "symlink" || isOutside(entry.path)) continue;
     const path = toNative(stagedPath(staging, entry.path));
@@ -153,7 +163,7 @@ export function stageSymlinks({ staging, options }: Opening, plan: Plan): void {
     } catch (error) {
       if (errno(error) === "EEXIST") throw nameCollision(entry.path);
       if (errno(error) !== "EPERM" && errno(error) !== "ENOTSUP") throw error;
-      options.onNote?.(`${entry.path} is a file that names its target, because no symlinks can be made here`);
+      onNote?.(`${entry.path} is a file that names its target, because no symlinks can be made here`);
       writeStaged(staging, { ...entry, mode: 0o644 }, encodeName(target));
       continue;
     }
@@ -162,7 +172,7 @@ export function stageSymlinks({ staging, options }: Opening, plan: Plan): void {
   }
 }
 
-export function writeStaged(staging: Opening["staging"], entry: Wanted["entry"], content: Buffer): void {
+export function writeStaged(staging: Staging, entry: Entry, content: Buffer): void {
   const sink = stageFile(staging, entry);
   try {
     sink.write(content);
