@@ -2,7 +2,7 @@ import type { Command } from "commander";
 import { type StartedSandbox, startFrom } from "../controller/fleet/start-from.ts";
 import { BentoError } from "../core/errors.ts";
 import { invocation } from "./command.ts";
-import { type TargetFlags, targetOptionsOf } from "./options/target.ts";
+import { loggingOf, type TargetFlags, targetOptionsOf } from "./options/target.ts";
 import { shortDigest } from "./output/format.ts";
 import { describeFailure, describeTarget, exitWithFirstFailure } from "./output/migration-report.ts";
 import { type Line, printLines } from "./output/styled.ts";
@@ -26,7 +26,12 @@ export async function openInSandboxes(
   const run = invocation(command);
   const flags = command.opts<TargetFlags & { concurrency?: number }>();
   const request = { ref, dir: run.dir, targets, command: workload, concurrency: flags.concurrency };
-  const result = await startFrom({ ...run.operation, ...targetOptionsOf(flags), ...request });
+  const result = await startFrom({
+    ...run.operation,
+    ...(await loggingOf(flags)),
+    ...targetOptionsOf(flags),
+    ...request,
+  });
   const name = result.tag ?? shortDigest(result.digest);
   const describe = ({ error, ...sandbox }: StartedSandbox): Line[] =>
     error

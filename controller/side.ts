@@ -1,7 +1,8 @@
 import { BentoError } from "../core/errors.ts";
+import type { Log } from "../core/log.ts";
 import { nearest } from "../core/nearest.ts";
 import { envOf, type Operation } from "../core/operation.ts";
-import type { Replies } from "../endpoint/protocol.ts";
+import type { MigrationLock, Replies } from "../endpoint/protocol.ts";
 import {
   type Address,
   formatAddress,
@@ -18,6 +19,8 @@ import { ensureEngine } from "./engine/install.ts";
 export interface ControllerOptions extends ProviderLookup {
   /** What relative directories are resolved against. Default: the process's. */
   cwd?: string | undefined;
+  /** Gets each step at `info`, and each request to an engine at `debug`. A pino logger fits. */
+  log?: Log | undefined;
 }
 
 /** The source or the target of a migration: an address with its provider. The sandbox may not exist. */
@@ -26,6 +29,7 @@ export interface Side<Kind extends ProviderAddress = Address> {
   readonly label: string;
   readonly definition: ProviderDefinition;
   readonly provider: Provider;
+  readonly log: Log | undefined;
 }
 
 /** A side whose sandbox runs and whose engine has answered. */
@@ -56,6 +60,7 @@ async function locateWith<Kind extends ProviderAddress>(
     label: formatAddress(address),
     definition,
     provider: await definition.connect(address.scope, options),
+    log: options.log,
   };
 }
 
@@ -77,6 +82,8 @@ export interface ConnectOptions extends Operation {
   role: "source" | "target";
   transferId: string;
   registry?: string | undefined;
+  /** Taken in a sandbox. A directory runs no workload, and needs none. */
+  lock?: MigrationLock | undefined;
   shareLogin?: boolean | undefined;
   /** The engine's command, if it has been found already. */
   engineCommand?: readonly string[] | undefined;
@@ -92,11 +99,13 @@ export async function connectSide(side: Side, sandbox: Sandbox, options: Connect
     sandbox,
     engineCommand,
     label,
+    log: side.log,
     context: {
       dir: "",
       sandbox: isolated ? address.scheme : undefined,
       env: BENTO_PLAINHTTP ? { BENTO_PLAINHTTP } : {},
       transferId: options.transferId,
+      lock: isolated ? options.lock : undefined,
     },
   });
   try {

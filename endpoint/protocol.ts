@@ -26,6 +26,15 @@ export interface Context {
   dockerConfig?: string | undefined;
   /** Names the transfer's temporary files, so that a repeated command replaces what an interrupted one left. */
   transferId: string;
+  /** Set on the source of a migration. `hello` takes the sandbox's lock, and `finish` or `release` gives it up. */
+  lock?: MigrationLock | undefined;
+}
+
+export interface MigrationLock {
+  /** The same for each run of one command on one machine. */
+  owner: string;
+  /** The target's address, for the message that refuses another migration. */
+  target: string;
 }
 
 export interface BlobRef {
@@ -49,6 +58,7 @@ export interface Incoming extends Omit<Outgoing, "digest" | "bytesSent"> {
 export interface Requests {
   hello: { role: "source" | "target"; workspace?: string | undefined };
   checkRoute: { repository: string; access: "push" | "pull" };
+  renewLock: object;
   freeze: object;
   renew: { token: string };
   /** Saves, after freezing if asked, and sends the checkpoint. `hooks` is for a workload that is not frozen. */
@@ -68,7 +78,13 @@ export interface Requests {
   pack: { blobs: BlobRef[] };
   receive: { digest: string; incoming: Incoming };
   open: OpenRequest;
-  launch: { launch: Launch };
+  launch: LaunchRequest;
+  /** Waits for `ms`, or until the workload exits. */
+  settle: { ms: number };
+  /** Makes a provisional launch final. */
+  confirm: object;
+  /** Ends a provisional launch, with nothing saved or pushed. */
+  withdraw: object;
   /** Whether the files still equal a checkpoint. A change is saved. */
   compare: { digest: string };
   /** Takes back what `open` did, also if it was cut short. With `launched`, it ends any sidecar but the earlier one. */
@@ -83,6 +99,12 @@ export interface Requests {
   run: { args: readonly string[] };
 }
 
+export interface LaunchRequest {
+  launch: Launch;
+  /** Until `confirm`, the sidecar saves nothing, and the workload is ended if the controller goes. */
+  provisional: boolean;
+}
+
 export interface OpenRequest {
   digest: string;
   /** Absent when the checkpoint is there already. */
@@ -94,7 +116,7 @@ export interface OpenRequest {
   trust: boolean;
   allowExternal: boolean;
   /** Started once the files are verified. */
-  launch?: Launch | undefined;
+  start?: LaunchRequest | undefined;
 }
 
 const text = z.string().check(z.maxLength(8192));
@@ -130,6 +152,10 @@ export const replySchemas = {
     /** The same for two sides that are one directory, as with a bind mount. */
     identity: z.optional(text),
     isEmpty: z.boolean(),
+    /** It holds more than bento.yaml. */
+    hasFiles: z.boolean(),
+    /** `none`: no checkpoint was ever saved or opened here. `partial`: a restore is waiting, running or was cut short. */
+    restored: z.enum(["none", "partial", "whole"]),
     /** Where this side keeps the transfer's bundle. */
     bundleFile: absolutePath,
     workspaceId,
@@ -138,6 +164,10 @@ export const replySchemas = {
     /** What the sidecar runs or last ran, and where it pushes. */
     command: z.optional(z.array(z.string()).check(z.maxLength(10_000))),
     sidecarRemote: z.optional(text),
+    /** Set once that command has finished. */
+    exitCode: z.optional(count),
+    /** The names of the workload's variables, besides those of every process in the sandbox. */
+    variables: texts,
     /** A migration has taken the workload away. */
     released: z.boolean(),
     /** Whom the workload runs as, unless that is root. */
@@ -148,6 +178,7 @@ export const replySchemas = {
     initIdles: z.boolean(),
   }),
   checkRoute: nothing,
+  renewLock: nothing,
   freeze,
   renew: nothing,
   capture: z.object({ outgoing, tag, freeze: z.optional(freeze), unreadable: texts, ignored: texts }),
@@ -172,6 +203,9 @@ export const replySchemas = {
     resume: z.optional(text),
   }),
   launch: nothing,
+  settle: z.object({ exit: z.optional(z.object({ exitCode: count, output: text })) }),
+  confirm: nothing,
+  withdraw: nothing,
   compare: z.object({ equal: z.boolean() }),
   revert: nothing,
   remove: z.object({ left: texts }),

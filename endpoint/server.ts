@@ -6,11 +6,13 @@ import { checkRemote } from "../core/oci/login.ts";
 import type { Progress } from "../core/operation.ts";
 import { lacks, pack } from "./handlers/bundle.ts";
 import { hello } from "./handlers/hello.ts";
+import { confirm, launch, settle, withdraw } from "./handlers/launch.ts";
+import { assertLockKept, renewLock } from "./handlers/lock.ts";
 import { finish, freeze, release, renew } from "./handlers/processes.ts";
 import { remove } from "./handlers/remove.ts";
 import { run } from "./handlers/run.ts";
 import { capture, compare, resolve, send } from "./handlers/source.ts";
-import { launch, openCheckpoint, receive, revert } from "./handlers/target.ts";
+import { openCheckpoint, receive, revert } from "./handlers/target.ts";
 import {
   type Context,
   type Message,
@@ -34,6 +36,7 @@ const handlers: { [Name in Method]: (side: OwnSide, params: Requests[Name]) => O
   hello,
   checkRoute: (side, { repository, access }) =>
     checkRemote(repository, { ...side, env: { ...IMPATIENT, ...side.env }, access }),
+  renewLock,
   freeze,
   renew,
   capture,
@@ -44,6 +47,9 @@ const handlers: { [Name in Method]: (side: OwnSide, params: Requests[Name]) => O
   receive,
   open: openCheckpoint,
   launch,
+  settle,
+  confirm,
+  withdraw,
   compare,
   revert,
   remove,
@@ -66,21 +72,36 @@ export async function serve({ input, output, persistent, signal }: ServeOptions)
   output.on("error", () => gone.abort());
   const running: Promise<void>[] = [];
   let changed: Context | undefined;
+  let unconfirmed: Context | undefined;
   for await (const line of createInterface({ input, signal: stop })) {
     const request: Request = JSON.parse(line);
     if (["freeze", "capture", "send", "pack", "lacks", "open"].includes(request.method)) changed = request.context;
-    running.push(answer(request, output, stop));
+    if (["confirm", "withdraw"].includes(request.method)) unconfirmed = undefined;
+    running.push(
+      answer(request, output, { signal: stop, persistent }).then((succeeded) => {
+        if (succeeded && isProvisional(request)) unconfirmed = request.context;
+      }),
+    );
   }
   if (persistent) gone.abort();
   await Promise.all(running);
-  if (persistent && changed) await finish(await ownSideOf(changed, {}));
+  if (!persistent) return;
+  // The source thaws now, so the work must not run here too.
+  const launched = unconfirmed && (await ownSideOf(unconfirmed, { persistent }));
+  if (launched) await withdraw(launched);
+  if (!changed) return;
+  const side = await ownSideOf(changed, { persistent });
+  // A freeze that another migration has made since is not ours to thaw.
+  assertLockKept(side);
+  await finish(side);
 }
 
+/** Resolves to whether the request succeeded. */
 async function answer<Name extends Method>(
   request: Request<Name>,
   output: Writable,
-  signal: AbortSignal,
-): Promise<void> {
+  connection: { signal: AbortSignal; persistent: boolean },
+): Promise<boolean> {
   const say = (message: Partial<Message>): void => {
     output.write(`${JSON.stringify({ bento: PROTOCOL_VERSION, id: request.id, ...message })}\n`);
   };
@@ -100,10 +121,18 @@ async function answer<Name extends Method>(
     if (request.bento !== PROTOCOL_VERSION || !Object.hasOwn(handlers, request.method)) {
       throw new BentoError("USAGE", "This engine and the controller are different versions of bento");
     }
-    const side = await ownSideOf(request.context, { signal, onProgress, onNote: (note) => say({ note }) });
+    const side = await ownSideOf(request.context, { ...connection, onProgress, onNote: (note) => say({ note }) });
+    if (request.method !== "hello") assertLockKept(side);
     say({ result: (await handlers[request.method](side, request.params)) ?? {} });
+    return true;
   } catch (error) {
     const { code, message, hint } = toBentoError(error);
     say({ error: { code, message, hint } });
+    return false;
   }
+}
+
+function isProvisional({ method, params }: Request): boolean {
+  if (method === "open") return (params as Requests["open"]).start?.provisional === true;
+  return method === "launch" && (params as Requests["launch"]).provisional;
 }

@@ -11,9 +11,11 @@ export interface OwnSide extends Operation, Omit<Context, "env"> {
   env: Env;
   /** The workspace's sidecar, unless it has retired. */
   sidecar: SidecarClient | undefined;
+  /** This process answers all of the controller's requests, and ends with its connection. */
+  persistent: boolean;
 }
 
-export async function ownSideOf(context: Context, operation: Operation): Promise<OwnSide> {
+export async function ownSideOf(context: Context, operation: Operation & { persistent: boolean }): Promise<OwnSide> {
   // Hooks and workloads must not inherit the mark of bento's own processes.
   const { [OWN_PROCESS_VARIABLE]: _, ...inherited } = process.env;
   return at(context.dir, { ...context, ...operation, env: { ...inherited, ...context.env }, sidecar: undefined });

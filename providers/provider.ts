@@ -97,8 +97,6 @@ export interface Sandbox {
    * engine, as when the method is absent. Part of the pause.
    */
   launch?(launch: Launch, operation: Operation): Promise<boolean>;
-  /** Where the provider runs the workload: its exit status and last output, or nothing unless it has exited. */
-  workloadExit?(operation: Operation): Promise<{ readonly exitCode: number; readonly output: string } | undefined>;
   /** The names of the variables that the provider gives the workload, without the image's and its own. */
   variables?(operation: Operation): Promise<string[]>;
   /** Called once after the pause. From now on, a sandbox that boots afresh should restore itself and run. */

@@ -1,5 +1,7 @@
 // bun scripts/binary.ts OUTFILE TARGET BUN: compiles for TARGET, whose Bun is the file BUN.
 // The npm package ships this script, and runs it to get an engine for a sandbox.
+import { readFileSync } from "node:fs";
+
 export const WORKER = "core/archive/worker.ts";
 
 /** Without this, a provider plugin cannot import its own dependencies. */
@@ -7,6 +9,7 @@ const PLUGIN_RESOLUTION = { autoloadPackageJson: true };
 
 /** Compiles the standalone binary. `compile` adds Bun's own options, such as another target. */
 export async function buildBinary(outfile: string, compile: object = {}): Promise<void> {
+  const { id } = JSON.parse(readFileSync("dist/build.json", "utf8"));
   await Bun.build({
     entrypoints: ["cli/main.ts", WORKER],
     root: ".",
@@ -14,7 +17,7 @@ export async function buildBinary(outfile: string, compile: object = {}): Promis
     splitting: true,
     bytecode: true,
     minify: { syntax: true, whitespace: true },
-    define: { BENTO_STANDALONE: "true" },
+    define: { BENTO_STANDALONE: "true", BENTO_BUILD: JSON.stringify(id) },
     // An optional native add-on of dockerode's SSH transport.
     external: ["cpu-features"],
     // A workspace's own .env and bunfig.toml must not configure the program that saves it.

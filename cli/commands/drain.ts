@@ -3,7 +3,7 @@ import { type DrainedSandbox, drain } from "../../controller/fleet/drain.ts";
 import { DEFAULT_CONCURRENCY } from "../../controller/fleet/fleet.ts";
 import { exitCodes } from "../../core/errors.ts";
 import { examples, invocation, wholeNumber } from "../command.ts";
-import { addTargetOptions, addTrustOptions, type TargetFlags, targetOptionsOf } from "../options/target.ts";
+import { addSourceOptions, addTargetOptions, loggingOf, type TargetFlags, targetOptionsOf } from "../options/target.ts";
 import { formatBytes } from "../output/format.ts";
 import { describeFailure, describeTarget, exitWithFirstFailure } from "../output/migration-report.ts";
 import { type Line, printLines, styled, table } from "../output/styled.ts";
@@ -28,14 +28,19 @@ export function define(command: Command): void {
       "KEY=VALUE, KEY!=VALUE, KEY or !KEY, with commas (default: those that bento created)",
     )
     .option("--concurrency <count>", "how many move at once", wholeNumber, DEFAULT_CONCURRENCY);
-  addTrustOptions(addTargetOptions(command))
+  addSourceOptions(addTargetOptions(command))
     .option("--remove-source", "delete each source once all of it has arrived")
     .option("--dry-run", "only list what matches")
     .action(async (from: string, flags: Flags) => {
       const run = invocation(command);
-      const { to, selector, concurrency, removeSource, dryRun } = flags;
-      const fleet = { from, to, selector, concurrency, removeSource, dryRun, cwd: run.dir };
-      const sandboxes = await drain({ ...run.operation, ...targetOptionsOf(flags), ...fleet });
+      const { to, selector, concurrency, removeSource, dryRun, allowMissingEnv } = flags;
+      const fleet = { from, to, selector, concurrency, removeSource, dryRun, allowMissingEnv, cwd: run.dir };
+      const sandboxes = await drain({
+        ...run.operation,
+        ...(await loggingOf(flags)),
+        ...targetOptionsOf(flags),
+        ...fleet,
+      });
       printLines(run, { sandboxes }, () => describe(sandboxes));
       if (removeSource && sandboxes.some(({ result }) => result && result.sourceState !== "removed")) {
         process.exitCode = exitCodes.CONFLICT;

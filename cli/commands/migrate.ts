@@ -5,8 +5,9 @@ import { BentoError, exitCodes } from "../../core/errors.ts";
 import { shellWord } from "../../core/shell-words.ts";
 import { examples, invocation } from "../command.ts";
 import {
+  addSourceOptions,
   addTargetOptions,
-  addTrustOptions,
+  loggingOf,
   splitAtDashes,
   type TargetFlags,
   targetOptionsOf,
@@ -34,8 +35,11 @@ export function define(command: Command): void {
     .usage("[options] <source> <target> [-- command...]")
     .argument("<source>", "a directory, docker://NAME, k8s://NAMESPACE/NAME, fly://APP/NAME or e2b://NAME")
     .argument("<target>", "the same forms; created if it does not exist")
-    .argument("[command...]", "after --: what the target runs (default: what the source's sidecar ran)");
-  addTrustOptions(addTargetOptions(command))
+    .argument(
+      "[command...]",
+      "after --: what the target runs (default: the source's workload, unless it has finished)",
+    );
+  addSourceOptions(addTargetOptions(command))
     .option("--keep-running", "let the source's workload go on, which makes the migration a fork")
     .option("--remove-source", "delete the source once all of it has arrived")
     .option("--dry-run", "check both sides and the route, and change nothing")
@@ -48,9 +52,17 @@ export function define(command: Command): void {
           hint: "The target's command goes after --.",
         });
       }
-      const { keepRunning, removeSource } = flags;
+      const { keepRunning, removeSource, allowMissingEnv } = flags;
       const sides = { source, target, cwd: run.dir, command: workload };
-      const options = { ...run.operation, ...targetOptionsOf(flags), ...sides, keepRunning, removeSource };
+      const options = {
+        ...run.operation,
+        ...(await loggingOf(flags)),
+        ...targetOptionsOf(flags),
+        ...sides,
+        keepRunning,
+        removeSource,
+        allowMissingEnv,
+      };
       if (flags.dryRun) {
         const plan = await planMigration(options);
         return printLines(run, { dryRun: true, ...plan }, () => describePlan(plan));

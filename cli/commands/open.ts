@@ -19,7 +19,7 @@ interface Flags {
   allowMissingSecrets?: boolean;
 }
 
-const SANDBOX_FLAGS = ["via", "relay", "image", "option", "shareLogin", "concurrency"];
+const SANDBOX_FLAGS = ["via", "relay", "image", "option", "shareLogin", "settle", "logLevel", "concurrency"];
 
 export function define(command: Command): void {
   command

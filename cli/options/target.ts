@@ -1,6 +1,8 @@
-import { type Command, InvalidArgumentError } from "commander";
+import { type Command, InvalidArgumentError, Option } from "commander";
 import type { TargetOptions } from "../../controller/migration/target.ts";
 import type { RouteOptions } from "../../controller/transfer/route.ts";
+import { LOG_LEVELS, type Log, type LogLevel } from "../../core/log.ts";
+import type { Operation } from "../../core/operation.ts";
 
 export interface TargetFlags {
   via?: string;
@@ -8,6 +10,9 @@ export interface TargetFlags {
   image?: string;
   option?: Record<string, string>;
   shareLogin?: boolean;
+  settle?: number;
+  allowMissingEnv?: boolean;
+  logLevel?: LogLevel;
   trust?: boolean;
   allowExternal?: boolean;
 }
@@ -23,18 +28,29 @@ export function addTargetOptions(command: Command): Command {
       "a provider's option for a sandbox that has to be created (repeatable)",
       keyValue,
     )
-    .option("--share-login", "give sandboxes this machine's registry login, not a limited token or none");
+    .option("--share-login", "give sandboxes this machine's registry login, not a limited token or none")
+    .option("--settle <seconds>", "how long the workload must live to count as started (default: 2)", seconds)
+    .addOption(new Option("--log-level <level>", "log each step as JSON lines on stderr").choices(LOG_LEVELS));
 }
 
-export function addTrustOptions(command: Command): Command {
+/** The options of the commands that have a source. */
+export function addSourceOptions(command: Command): Command {
   return command
     .option("--trust", "approve the hooks and other sensitive settings that the source has")
-    .option("--allow-external", "also write files outside the workspace that are not its agent sessions");
+    .option("--allow-external", "also write files outside the workspace that are not its agent sessions")
+    .option("--allow-missing-env", "go ahead without variables that the source's workload has");
 }
 
 export function targetOptionsOf(flags: TargetFlags): TargetOptions & RouteOptions {
-  const { via, relay, image, option: providerOptions, shareLogin, trust, allowExternal } = flags;
-  return { via, relay, image, providerOptions, shareLogin, trust, allowExternal };
+  const { via, relay, image, option: providerOptions, shareLogin, trust, allowExternal, settle } = flags;
+  return { via, relay, image, providerOptions, shareLogin, trust, allowExternal, settle };
+}
+
+/** With `--log-level`, notes go to the log, and no progress bar garbles it. pino loads only then. */
+export async function loggingOf({ logLevel }: TargetFlags): Promise<Operation & { log?: Log }> {
+  if (logLevel === undefined) return {};
+  const log = await (await import("../../sidecar/log.ts")).jsonLog(logLevel);
+  return { log, onNote: (note) => log.warn({}, note), onProgress: undefined };
 }
 
 /** Separates a command's operands from the workload after `--`, which Commander runs together. */
@@ -42,6 +58,11 @@ export function splitAtDashes(operands: string[]): { own: string[]; workload: st
   const dashes = process.argv.indexOf("--");
   const count = dashes === -1 ? 0 : Math.min(operands.length, process.argv.length - dashes - 1);
   return { own: operands.slice(0, operands.length - count), workload: operands.slice(operands.length - count) };
+}
+
+function seconds(text: string): number {
+  if (!/^\d*\.?\d+s?$/.test(text)) throw new InvalidArgumentError("It must be a number of seconds.");
+  return Number.parseFloat(text);
 }
 
 function keyValue(text: string, earlier: Record<string, string> = {}): Record<string, string> {

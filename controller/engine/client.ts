@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type * as z from "zod/mini";
 import { BentoError, type ErrorCode, exitCodes, toBentoError } from "../../core/errors.ts";
+import type { Log } from "../../core/log.ts";
 import { parseJson } from "../../core/oci/spec.ts";
 import { type Operation, operationOf } from "../../core/operation.ts";
 import {
@@ -34,13 +35,14 @@ export interface EndpointOptions {
   /** The address, for messages. */
   label: string;
   context: Context;
+  log?: Log | undefined;
 }
 
 /** Gets each message about one request. Resolves when there can be no more, with the reason. */
 type Exchange = (request: Request, onMessage: (message: Message) => void, operation: Operation) => Promise<string>;
 
 export function connectEndpoint(options: EndpointOptions): Endpoint {
-  const { sandbox, engineCommand, label, context } = options;
+  const { sandbox, engineCommand, label, context, log } = options;
   let engine: Promise<EngineProcess> | undefined;
   let lastId = 0;
 
@@ -65,6 +67,7 @@ export function connectEndpoint(options: EndpointOptions): Endpoint {
     call(method, params, operation) {
       const { signal, onNote, onProgress } = operation;
       const request: Request = { bento: PROTOCOL_VERSION, id: ++lastId, method, context, params };
+      const began = performance.now();
       let abort = (): void => {};
       const answer = new Promise<Message>((resolve, reject) => {
         signal?.throwIfAborted();
@@ -80,7 +83,11 @@ export function connectEndpoint(options: EndpointOptions): Endpoint {
       return answer
         .then((message) => resultOf(method, message, label))
         .catch((error) => Promise.reject(toBentoError(error)))
-        .finally(() => signal?.removeEventListener("abort", abort));
+        .finally(() => {
+          signal?.removeEventListener("abort", abort);
+          // Not the request itself, which holds keys and logins.
+          log?.debug({ side: label, method, ms: Math.round(performance.now() - began) }, `${method} in ${label}`);
+        });
     },
     async close() {
       const closing = engine;

@@ -1,3 +1,4 @@
+import { buildId } from "../../core/build.ts";
 import { BentoError } from "../../core/errors.ts";
 import type { Operation } from "../../core/operation.ts";
 import { version } from "../../core/version.ts";
@@ -5,15 +6,15 @@ import { type Architecture, DEFAULT_ENGINE_DIR, type Engine, type Sandbox } from
 import { loadEngine } from "./load.ts";
 
 /**
- * Prints `found PATH` for an engine of version $1, or else `install MACHINE DIR`. $2 is the preferred directory,
- * unless another version lives there. Changes nothing.
+ * Prints `found PATH` for an engine of build $1, or else `install MACHINE DIR`. $2 is the preferred directory,
+ * unless another build lives there. Changes nothing.
  */
 const PROBE = `
-version=$1 preferred=$2 uid=$(id -u)
+build=$1 preferred=$2 uid=$(id -u)
 [ -w "$HOME" ] || echo "homeless $uid"
 for loader in /lib/ld-musl-*; do [ -e "$loader" ] && [ ! -e /etc/ld.so.cache ] && echo musl; done
-set -- "$HOME/.cache/bento/engine-$version" "/var/tmp/bento-engine-$version-$uid" "/tmp/bento-engine-$version-$uid"
-found() { [ -x "$1" ] && [ "$("$1" --version 2>/dev/null)" = "$version" ] && echo "found $1" && exit; }
+set -- "$HOME/.cache/bento/engine-$build" "/var/tmp/bento-engine-$build-$uid" "/tmp/bento-engine-$build-$uid"
+found() { [ -x "$1" ] && [ "$("$1" endpoint --build 2>/dev/null </dev/null)" = "$build" ] && echo "found $1" && exit; }
 found "$preferred/bin/bento"
 found "$(command -v bento)"
 for dir; do [ -O "$dir" ] && found "$dir/bin/bento"; done
@@ -40,7 +41,7 @@ export interface InstallOptions extends Operation {
   shareLogin?: boolean | undefined;
 }
 
-/** The command that runs the engine in a sandbox, if it has one of this version. */
+/** The command that runs the engine in a sandbox, if it has one of this build. */
 export async function findEngine(sandbox: Sandbox, options: InstallOptions): Promise<readonly string[] | undefined> {
   if (sandbox.engineCommand) return sandbox.engineCommand;
   const { launcher, prefix } = await probe(sandbox, options);
@@ -55,7 +56,7 @@ export async function ensureEngine(sandbox: Sandbox, options: InstallOptions): P
   const [, machine = "", dir] = /^install (\S+) (\/.*)$/m.exec(output) ?? [];
   if (dir === undefined) {
     throw new BentoError("PROVIDER", `${options.label} has no engine, and no writable directory for one`, {
-      hint: `Give it a writable home or /tmp, or use an image that has bento ${version} in ${DEFAULT_ENGINE_DIR}.`,
+      hint: `Give it a writable home or /tmp, or use an image that has this build of bento ${version} in ${DEFAULT_ENGINE_DIR}.`,
     });
   }
   const architecture = ARCHITECTURES.get(machine);
@@ -82,7 +83,7 @@ async function probe(
   sandbox: Sandbox,
   options: InstallOptions,
 ): Promise<{ launcher: string | undefined; prefix: string[]; output: string }> {
-  const output = await shell(sandbox, PROBE, [version, sandbox.engineDir ?? DEFAULT_ENGINE_DIR], options);
+  const output = await shell(sandbox, PROBE, [buildId(), sandbox.engineDir ?? DEFAULT_ENGINE_DIR], options);
   // A user without an entry in /etc/passwd gets / for a home, and the engine needs somewhere for its store.
   const homelessUid = /^homeless (\d+)$/m.exec(output)?.[1];
   const prefix = homelessUid ? ["env", `XDG_DATA_HOME=/tmp/bento-data-${homelessUid}`] : [];

@@ -7,7 +7,7 @@ import { checkTargetOptions } from "../migration/target.ts";
 import { locateProvider } from "../side.ts";
 import { explicitRepository } from "../transfer/route.ts";
 import { type Failure, failureOf, mapFleet, operationFor } from "./fleet.ts";
-import { listSandboxes } from "./sandboxes.ts";
+import { selectSandboxes } from "./sandboxes.ts";
 
 export interface DrainOptions extends Omit<MigrateOptions, "source" | "target" | "keepRunning" | "command"> {
   /** A provider's address: `docker://`, `k8s://NAMESPACE`, `fly://APP`, `e2b://`, or a directory of workspaces. */
@@ -54,7 +54,7 @@ export function drain(options: DrainOptions): Promise<DrainedSandbox[]> {
     if (from.label === to.label) throw new BentoError("USAGE", `${from.label} cannot be drained into itself`);
     checkTargetOptions(to, options);
     const [sandboxes] = await Promise.all([
-      listSandboxes({ ...options, provider: options.from }),
+      selectSandboxes({ ...options, provider: options.from }),
       to.provider.check(options),
     ]);
     return mapFleet(sandboxes, options.concurrency, async ({ address: source, name }): Promise<DrainedSandbox> => {

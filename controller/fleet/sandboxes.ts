@@ -1,6 +1,7 @@
 import { Readable, type Writable } from "node:stream";
 import { text } from "node:stream/consumers";
 import { pipeline } from "node:stream/promises";
+import { mapConcurrently } from "../../core/concurrency.ts";
 import { BentoError, withBentoErrors } from "../../core/errors.ts";
 import { operationOf } from "../../core/operation.ts";
 import { formatAddress } from "../../providers/address.ts";
@@ -11,7 +12,9 @@ import {
   type Sandbox,
   type SandboxInfo,
 } from "../../providers/provider.ts";
+import { MIGRATION_LABEL } from "../migration/target.ts";
 import { type ControllerOptions, connectSide, locate, locateProvider, requireSandbox, type Side } from "../side.ts";
+import { restoreState } from "./restored.ts";
 import { parseSelector } from "./selector.ts";
 
 export interface ListOptions extends ControllerOptions {
@@ -22,11 +25,29 @@ export interface ListOptions extends ControllerOptions {
   all?: boolean | undefined;
 }
 
-export interface ListedSandbox extends Pick<SandboxInfo, "name" | "state" | "image" | "labels" | "workspace"> {
+export interface ListedSandbox extends Pick<SandboxInfo, "name" | "image" | "labels" | "workspace"> {
   address: string;
+  /** `unrestored`: it runs without its files. `unreachable`: its provider says that it runs, and it does not answer. */
+  state: SandboxInfo["state"] | "unrestored" | "unreachable";
 }
 
-export function listSandboxes(options: ListOptions): Promise<ListedSandbox[]> {
+const PARALLEL_PROBES = 8;
+
+/** Lists sandboxes, and looks into those that run and should hold a workspace. */
+export async function listSandboxes(options: ListOptions): Promise<ListedSandbox[]> {
+  const sandboxes = await selectSandboxes(options);
+  const all = await locateProvider(options.provider, options);
+  if (!all.definition.capabilities.isolated) return sandboxes;
+  return mapConcurrently(sandboxes, PARALLEL_PROBES, async (sandbox) => {
+    const { name, state, labels, workspace } = sandbox;
+    if (state !== "running" || !(MIGRATION_LABEL in labels || workspace !== undefined)) return sandbox;
+    const side = { ...all, label: sandbox.address, address: { ...all.address, name } };
+    return { ...sandbox, state: await restoreState(side, options) };
+  });
+}
+
+/** The sandboxes that match, as their provider describes them. */
+export function selectSandboxes(options: ListOptions): Promise<ListedSandbox[]> {
   return withBentoErrors(async () => {
     const selector = options.selector ?? (options.all ? undefined : `${MANAGED_LABEL}=true`);
     const matches = selector === undefined ? () => true : parseSelector(selector);

@@ -5,13 +5,7 @@ import { withCleanup } from "../cleanup.ts";
 import { prepareHandOver, trustWorkspace } from "../migration/hand-over.ts";
 import { keyOf, newMigrationId, withSandboxLocks } from "../migration/journal.ts";
 import { mirrorCheckpoint } from "../migration/mirror.ts";
-import {
-  checkTargetOptions,
-  confirmTakeOver,
-  prepareTarget,
-  type TargetOptions,
-  withheldBy,
-} from "../migration/target.ts";
+import { checkTargetOptions, prepareTarget, type TargetOptions, withheldBy } from "../migration/target.ts";
 import { type ConnectedSide, connectSide, findSandbox, locate, requireSandbox, type Side } from "../side.ts";
 import { chooseRoute, explicitRepository, isRegistry, type Route, type RouteOptions } from "../transfer/route.ts";
 import { createTransfer } from "../transfer/transfer.ts";
@@ -135,9 +129,9 @@ async function startOne(
     );
     if (route.mirror) await mirrorCheckpoint(source, digest, route.mirror, handOver, operation);
     const opened = await target.takeOver(digest, incoming, operation);
-    await confirmTakeOver(target.side.sandbox, digest, handOver, operation);
+    await target.confirm(digest, operation);
     const { advice, resume } = opened;
-    const withheld = [...withheldBy(opened), ...handOver.withheld];
+    const withheld = withheldBy(opened, handOver);
     return { target: side.label, status: "started", created: target.created, backups, withheld, advice, resume };
   });
 }

@@ -5,16 +5,15 @@ import { parseSettings } from "../../core/config/parse.ts";
 import { SETTINGS_FILE, type Settings } from "../../core/config/settings.ts";
 import { APPROVALS_VARIABLE, exportApprovals } from "../../core/config/trust.ts";
 import { type Env, envOf, type Operation } from "../../core/operation.ts";
-import { resolveEnv } from "../../core/secrets/env/resolve.ts";
+import { type ResolvedEnv, resolveEnv } from "../../core/secrets/env/resolve.ts";
 import { sandboxKey } from "../../core/secrets/seal/keys.ts";
 import type { Launch } from "../../providers/provider.ts";
 import { sidecarLogin } from "../transfer/logins.ts";
 import type { Route } from "../transfer/route.ts";
 
-/** A workspace as this machine is willing to act on it. */
+/** A workspace's id, and those of its settings that this machine has approved. */
 export interface TrustedWorkspace {
   readonly id: string;
-  /** Without whatever nobody here has approved. */
   readonly settings: Settings;
   /** Approves all, in the target too. */
   readonly trust: boolean;
@@ -41,8 +40,8 @@ export interface HandOver {
   /** For the target's engine. */
   readonly engineEnv: Record<string, string>;
   readonly launch: Launch;
-  /** Variables that the workload goes without. */
-  readonly withheld: string[];
+  /** The variables of bento.yaml, as they resolve on this machine. */
+  readonly variables: ResolvedEnv;
 }
 
 export interface HandOverOptions extends Operation {
@@ -50,7 +49,7 @@ export interface HandOverOptions extends Operation {
   route: Route;
   /** Whether the target is a sandbox. A directory gets only the key. */
   isolated: boolean;
-  command: readonly string[] | undefined;
+  command?: readonly string[] | undefined;
   shareLogin?: boolean | undefined;
   /** Lets a sandbox that restores itself write files outside its workspace. */
   allowExternal?: boolean | undefined;
@@ -64,7 +63,8 @@ export async function prepareHandOver(options: HandOverOptions): Promise<HandOve
   const key = sandboxKey(workspace.id, env);
   const engineEnv: Record<string, string> = { BENTO_SECRET_KEY: key.privateKey };
   const recipient = key.publicKey;
-  if (!options.isolated) return { recipient, engineEnv, launch: { env: {}, sidecarEnv: {} }, withheld: [] };
+  if (!options.isolated)
+    return { recipient, engineEnv, launch: { env: {}, sidecarEnv: {} }, variables: { values: {}, failures: [] } };
 
   const remote = route.sidecarRemote;
   // The remote too, so that the next migration of this sandbox keeps it without being told again.
@@ -78,12 +78,12 @@ export async function prepareHandOver(options: HandOverOptions): Promise<HandOve
   if (remote) sidecarEnv.BENTO_REMOTE = remote;
   if (options.allowExternal) sidecarEnv.BENTO_ALLOW_EXTERNAL = "1";
   if (env.BENTO_PLAINHTTP) sidecarEnv.BENTO_PLAINHTTP = env.BENTO_PLAINHTTP;
-  const { values, failures } = await resolveEnv(workspace.settings, options.dir, options);
+  const variables = await resolveEnv(workspace.settings, options.dir, options);
   const dockerConfig = remote === undefined ? undefined : await sidecarLogin(remote, options);
   return {
     recipient,
     engineEnv,
-    launch: { command, env: values, remote, sidecarEnv, dockerConfig },
-    withheld: failures.map(({ name, reason }) => `variable ${name}: ${reason}`),
+    launch: { command, env: variables.values, remote, sidecarEnv, dockerConfig },
+    variables,
   };
 }

@@ -41,6 +41,10 @@ export interface Journal {
   clear(): void;
 }
 
+export function hasStarted({ entry }: Journal): boolean {
+  return entry.step === "started" || entry.step === "released";
+}
+
 export function keyOf(...parts: string[]): string {
   return hexOf(digestOf(JSON.stringify(parts))).slice(0, 24);
 }

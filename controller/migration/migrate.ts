@@ -1,19 +1,21 @@
+import { hostname } from "node:os";
 import { BentoError, messageOf, withBentoErrors } from "../../core/errors.ts";
 import { envOf, operationOf } from "../../core/operation.ts";
 import type { Sandbox } from "../../providers/provider.ts";
 import { type Cleanup, withCleanup } from "../cleanup.ts";
-import { connectSide, findSandbox, requireSandbox, type Side } from "../side.ts";
+import { findSandbox, requireSandbox, type Side } from "../side.ts";
 import { chooseRoute, explicitRepository, isRegistry, joinRoute, type Route } from "../transfer/route.ts";
 import { createTransfer } from "../transfer/transfer.ts";
+import { assertRestored, checkVariables } from "./checks.ts";
 import { reasonToKeepSource } from "./deadline.ts";
-import { freezeSide, holdFreeze } from "./freeze.ts";
 import { prepareHandOver, trustWorkspace } from "./hand-over.ts";
-import { type Journal, openJournal, withSandboxLocks } from "./journal.ts";
+import { hasStarted, type Journal, keyOf, migrationsDir, openJournal, withSandboxLocks } from "./journal.ts";
 import { mirrorCheckpoint } from "./mirror.ts";
-import { type Guards, move, type Run, type TakenOver } from "./move.ts";
+import { type Guards, type MoveOptions, move, type Recovery, rejoin, type TakenOver } from "./move.ts";
 import { checkDistinct, inherit, locateSides, type MigrateOptions } from "./plan.ts";
-import { prepareSource } from "./source.ts";
-import { MIGRATION_LABEL } from "./target.ts";
+import type { Sender } from "./rounds.ts";
+import { prepareSource, type Source } from "./source.ts";
+import type { TargetSpec } from "./target.ts";
 
 export interface MigrateResult {
   source: string;
@@ -72,22 +74,45 @@ export function migrateGuarded(given: MigrateOptions, guards: Guards): Promise<M
     return withSandboxLocks([from, to], operation, () => {
       const journal = openJournal(from.label, to.label, envOf(options));
       const work = async (cleanup: Cleanup): Promise<MigrateResult> => {
-        const run = await begin({ from, to, journal, cleanup, options, guards });
-        if (!run) return summarize(journal, { route: {}, sourceState: "removed" });
-        const takenOver = (await rejoin(run)) ?? (await move(run));
-        return complete(run, takenOver);
+        const recovery = { journal, cleanup };
+        const found = await findSource({ from, to }, recovery, options);
+        // An interrupted run had only its journal left to delete.
+        if (!found) return summarize(journal, { route: {}, sourceState: "removed" });
+        const { source, existing } = found;
+        if (!journal.resumed) guards.checkSource(source.side, existing);
+        const { sender, spec } = await prepare(source, { side: to, existing }, journal, options);
+        const moving = { ...options, checkTarget: guards.checkTarget };
+        const takenOver =
+          (await rejoin(source.side, spec, recovery, moving)) ?? (await move(sender, spec, recovery, moving));
+        cleanup.commit();
+        const sourceState = await letGo(source, spec, takenOver, journal, options);
+        const { created, pauseMs, unreadable = [], opened } = takenOver;
+        const { bytesSent } = sender.transfer;
+        options.log?.info({ source: from.label, target: to.label, pauseMs, bytesSent, sourceState }, "Migrated");
+        return {
+          ...summarize(journal, { route: spec.route, sourceState }),
+          created,
+          command: spec.command,
+          pauseMs,
+          bytesSent,
+          unreadable,
+          advice: opened?.advice ?? [],
+          resume: opened?.resume,
+        };
       };
       return withCleanup(operation, work, () => journal.isOurs && journal.clear());
     });
   });
 }
 
-/** Checks the source and the route. Gives nothing when an interrupted run had only its journal left to delete. */
-async function begin(
-  start: Pick<Run, "to" | "journal" | "cleanup" | "options" | "guards"> & { from: Side },
-): Promise<Run | undefined> {
-  const { from, to, journal, cleanup, options, guards } = start;
+/** Connects to the source and takes its lock. Gives nothing if this migration has removed it already. */
+async function findSource(
+  { from, to }: { from: Side; to: Side },
+  { journal, cleanup }: Recovery,
+  options: MigrateOptions,
+): Promise<{ source: Source; existing: Sandbox | undefined } | undefined> {
   const operation = operationOf(options);
+  options.log?.info({ source: from.label, target: to.label }, `Migrating ${from.label} to ${to.label}`);
   const [found, existing] = await Promise.all([findSandbox(from, operation), findSandbox(to, operation)]);
   if (!found && existing && hasStarted(journal)) return undefined;
   const original = found ?? (await requireSandbox(from, operation));
@@ -96,74 +121,70 @@ async function begin(
 
   const via = explicitRepository(options);
   const registry = isRegistry(via) ? via : undefined;
+  const lock = { owner: keyOf(hostname(), migrationsDir(envOf(options)), journal.key), target: to.label };
   const source = await prepareSource(from, original, cleanup, {
     ...operation,
     transferId: journal.key,
     registry,
+    lock,
     shareLogin: options.shareLogin,
   });
-  const { side } = source;
-  if (!journal.resumed) guards.checkSource(side, existing);
+  assertRestored(source.side, original);
+  return { source, existing };
+}
+
+/** Chooses the route, and works out what the target is given. Nothing changes on either side. */
+async function prepare(
+  { side, original }: Source,
+  target: Pick<TargetSpec, "side" | "existing">,
+  journal: Journal,
+  options: MigrateOptions,
+): Promise<{ sender: Sender; spec: TargetSpec }> {
+  const operation = operationOf(options);
+  const { isolated } = target.side.definition.capabilities;
   const workspace = trustWorkspace(side.hello, { isOwn: !side.isolated, trust: options.trust }, envOf(options));
-  const route = await chooseRoute({ sides: [from, to], workspace, claimed: side.hello }, options);
+  const route = await chooseRoute({ sides: [side, target.side], workspace, claimed: side.hello }, options);
   const onRoute = await joinRoute(side, route, "push", operation);
+  // If an interrupted run of this migration released the source, its workload is still ours to start.
+  const hello = { ...side.hello, released: side.hello.released && !hasStarted(journal) };
+  const inherited = inherit(side, original, hello, target.side, options);
   const handOver = await prepareHandOver({
-    ...operation,
+    ...options,
+    ...inherited,
     workspace,
     route,
-    isolated: to.definition.capabilities.isolated,
-    command: inherit(from, original, side.hello, to, options).command,
-    shareLogin: options.shareLogin,
-    allowExternal: options.allowExternal,
+    isolated,
     dir: side.isolated ? (options.cwd ?? process.cwd()) : side.hello.dir,
   });
-  const transfer = createTransfer(side, handOver.recipient, route.repository);
-  return { ...start, operation, source, existing, route, onRoute, handOver, transfer };
-}
-
-function hasStarted({ entry }: Journal): boolean {
-  return entry.step === "started" || entry.step === "released";
-}
-
-/** Picks up where the target was already running, unless the source has moved on and so has to be copied again. */
-async function rejoin(run: Run): Promise<TakenOver | undefined> {
-  const { journal, existing, options, cleanup, operation } = run;
-  const { side } = run.source;
-  const { checkpoint } = journal.entry;
-  if (!hasStarted(journal) || !checkpoint || !existing) return undefined;
-  const created = existing.info.labels[MIGRATION_LABEL] === journal.entry.id;
-  if (!created && !(await holdsWorkspace(run, existing, checkpoint.workspaceId))) return undefined;
-  const done = { created, freeze: undefined, stopRenewing() {}, pauseMs: 0 };
-  if (options.keepRunning) return done;
-  const freeze = side.isolated ? await freezeSide(side, operation) : undefined;
-  const stopRenewing = freeze ? holdFreeze(side, freeze, cleanup, operation) : done.stopRenewing;
-  if ((await side.endpoint.call("compare", { digest: checkpoint.digest }, operation)).equal) {
-    return { ...done, freeze, stopRenewing };
+  if (inherited.command && !hasStarted(journal)) {
+    await checkVariables({ source: side, original, existing: target.existing, given: handOver.variables }, options);
   }
-  stopRenewing();
-  await side.endpoint.call("finish", {}, operation);
-  operation.onNote?.(`${side.label} has changed since the target started, so it is copied again`);
-  return undefined;
-}
-
-/** Something else may have taken the target's name since, and then the source is all there is. */
-async function holdsWorkspace({ to, journal, operation }: Run, target: Sandbox, workspaceId: string): Promise<boolean> {
-  if (target.info.state !== "running") return false;
-  const { endpoint, hello } = await connectSide(to, target, { ...operation, role: "target", transferId: journal.key });
-  await endpoint.close();
-  return hello.settings !== undefined && hello.workspaceId === workspaceId;
+  // This machine's agent settings go to a sandbox, never the reverse.
+  const allowExternal = options.allowExternal || (!side.isolated && isolated);
+  return {
+    sender: {
+      side,
+      onRoute,
+      mirror: route.mirror,
+      transfer: createTransfer(side, handOver.recipient, route.repository),
+    },
+    spec: { ...options, ...inherited, ...target, allowExternal, route, handOver },
+  };
 }
 
 /** Lets go of the source. Nothing is rolled back from here on, because the target is doing new work. */
-async function complete(run: Run, takenOver: TakenOver): Promise<MigrateResult> {
-  const { options, cleanup, journal, source, route, handOver, transfer } = run;
+async function letGo(
+  source: Source,
+  { side: target, route, handOver }: TargetSpec,
+  { freeze, stopRenewing }: TakenOver,
+  journal: Journal,
+  options: MoveOptions,
+): Promise<MigrateResult["sourceState"]> {
   const { side } = source;
-  const { freeze, opened } = takenOver;
   const digest = journal.entry.checkpoint?.digest ?? "";
   // An interrupt now would leave both sides running.
-  const operation = { ...run.operation, signal: undefined };
+  const operation = { ...operationOf(options), signal: undefined };
   const withhold = (item: string): void => journal.record({ withheld: [...journal.entry.withheld, item] });
-  cleanup.commit();
   let sourceState: MigrateResult["sourceState"] = "kept";
   try {
     if (route.mirror) {
@@ -175,13 +196,13 @@ async function complete(run: Run, takenOver: TakenOver): Promise<MigrateResult> 
     if (mustCompare && !(await side.endpoint.call("compare", { digest }, operation)).equal) {
       withhold(`changes made in ${side.label} after its last checkpoint`);
     }
-    takenOver.stopRenewing();
+    stopRenewing();
     if (freeze && !options.keepRunning) {
       await source.release(freeze, operation);
       sourceState = "released";
     }
     journal.record({ step: "released" });
-    const reason = options.removeSource && (await reasonToKeepSource(run.to, operation));
+    const reason = options.removeSource && (await reasonToKeepSource(target, operation));
     if (reason) withhold(`a lasting place for the work (${reason})`);
     if (options.removeSource && journal.entry.withheld.length === 0) {
       await source.remove(digest, operation);
@@ -189,19 +210,10 @@ async function complete(run: Run, takenOver: TakenOver): Promise<MigrateResult> 
     }
   } catch (cause) {
     const code = cause instanceof BentoError ? cause.code : "PROVIDER";
-    const message = `${run.to.label} has taken over, but the migration is not complete: ${messageOf(cause)}`;
+    const message = `${target.label} has taken over, but the migration is not complete: ${messageOf(cause)}`;
     throw new BentoError(code, message, { hint: "Run the same command again to finish it.", cause });
   }
-  return {
-    ...summarize(journal, { route, sourceState }),
-    created: takenOver.created,
-    command: handOver.launch.command,
-    pauseMs: takenOver.pauseMs,
-    bytesSent: transfer.bytesSent,
-    unreadable: takenOver.unreadable ?? [],
-    advice: opened?.advice ?? [],
-    resume: opened?.resume,
-  };
+  return sourceState;
 }
 
 /** Closes the journal, and gives what it knows of the result. */

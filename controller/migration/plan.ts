@@ -2,13 +2,16 @@
 
 import { BentoError, withBentoErrors } from "../../core/errors.ts";
 import { inside } from "../../core/fs/paths.ts";
-import { envOf } from "../../core/operation.ts";
+import { envOf, type Operation } from "../../core/operation.ts";
+import { resolveEnv } from "../../core/secrets/env/resolve.ts";
+import { shellWord } from "../../core/shell-words.ts";
 import { realDir } from "../../core/workspace/workspace.ts";
 import { LOCAL_SCHEME } from "../../providers/address.ts";
 import { DEFAULT_IMAGE, type Sandbox } from "../../providers/provider.ts";
 import { findEngine } from "../engine/install.ts";
 import { type ConnectedSide, connectSide, findSandbox, locate, requireSandbox, type Side } from "../side.ts";
 import { chooseRoute, explicitRepository, joinRoute, type RouteOptions } from "../transfer/route.ts";
+import { assertRestored, checkVariables } from "./checks.ts";
 import { trustWorkspace } from "./hand-over.ts";
 import { checkTargetOptions, type TargetOptions } from "./target.ts";
 
@@ -21,6 +24,8 @@ export interface MigrateOptions extends RouteOptions, TargetOptions {
   keepRunning?: boolean | undefined;
   /** Deletes the source, if all of it has arrived. */
   removeSource?: boolean | undefined;
+  /** Goes ahead although the target's workload lacks variables that the source's had. */
+  allowMissingEnv?: boolean | undefined;
 }
 
 export interface MigrationPlan {
@@ -67,7 +72,7 @@ export function inherit(
   source: Sandbox,
   hello: ConnectedSide["hello"] | undefined,
   to: Side,
-  options: TargetOptions,
+  options: TargetOptions & Operation,
 ): Pick<TargetOptions, "image" | "providerOptions" | "command"> {
   const [{ capabilities: ours }, { capabilities: theirs }] = [from.definition, to.definition];
   if (!theirs.isolated) return {};
@@ -75,13 +80,28 @@ export function inherit(
   const image = options.image ?? (sameProvider || (ours.ociImages && theirs.ociImages) ? source.info.image : undefined);
   // A workload must not become root by moving. In another image, its user would mean nothing.
   const user = sameProvider && image === source.info.image && "user" in to.definition.options && hello?.user;
-  const ran = ours.isolated ? (hello?.command ?? source.info.command) : undefined;
-  const command = options.command?.length ? options.command : ran;
+  const command = options.command?.length ? options.command : unfinishedCommand(from, source, hello, options);
   return {
     image,
     providerOptions: { ...(sameProvider && source.info.options), ...(user && { user }), ...options.providerOptions },
     command: command?.length ? command : undefined,
   };
+}
+
+/** A workload runs once, so one that has finished or moved away is not inherited. */
+function unfinishedCommand(
+  { label, definition }: Side,
+  source: Sandbox,
+  hello: ConnectedSide["hello"] | undefined,
+  operation: Operation,
+): readonly string[] | undefined {
+  const command = definition.capabilities.isolated ? (hello?.command ?? source.info.command) : undefined;
+  if (!command?.length) return undefined;
+  if (!hello || (!hello.released && hello.exitCode === undefined)) return command;
+  const state = hello.released ? "has moved away" : `has finished with status ${hello.exitCode}`;
+  const again = `-- ${command.map(shellWord).join(" ")}`;
+  operation.onNote?.(`The workload of ${label} ${state}, so it is not started again. To run it, add: ${again}`);
+  return undefined;
 }
 
 /** Checks both sides and the route as `migrate` would, and starts, installs and saves nothing. */
@@ -96,6 +116,7 @@ export function planMigration(options: MigrateOptions): Promise<MigrationPlan> {
       ? await connectSide(from, source, { ...options, role: "source", transferId: "plan", engineCommand })
       : undefined;
     try {
+      if (side) assertRestored(side, source);
       const claimed = side?.hello ?? { workspaceId: "unknown", settings: undefined };
       const workspace = trustWorkspace(
         claimed,
@@ -107,6 +128,10 @@ export function planMigration(options: MigrateOptions): Promise<MigrationPlan> {
       const { defaultImage, capabilities } = to.definition;
       const fallback = defaultImage ?? (capabilities.ociImages ? DEFAULT_IMAGE : undefined);
       const { image, command } = inherit(from, source, side?.hello, to, options);
+      if (side?.isolated && command) {
+        const given = await resolveEnv(workspace.settings, options.cwd ?? process.cwd(), options);
+        await checkVariables({ source: side, original: source, existing: target, given }, options);
+      }
       return {
         source: from.label,
         target: to.label,

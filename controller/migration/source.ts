@@ -1,5 +1,6 @@
-import { messageOf } from "../../core/errors.ts";
+import { BentoError, messageOf } from "../../core/errors.ts";
 import type { Operation } from "../../core/operation.ts";
+import { LEASE_MS, type MigrationLock } from "../../endpoint/protocol.ts";
 import { MANAGED_LABEL, type Sandbox } from "../../providers/provider.ts";
 import type { Cleanup } from "../cleanup.ts";
 import { type ConnectedSide, connectSide, findSandbox, type Side } from "../side.ts";
@@ -19,6 +20,7 @@ export interface Source {
 export interface SourceOptions extends Operation {
   transferId: string;
   registry: string | undefined;
+  lock: MigrationLock;
   shareLogin: boolean | undefined;
 }
 
@@ -35,10 +37,17 @@ export async function prepareSource(
   const side = await connectSide(located, sandbox, { ...options, role: "source" });
   const { endpoint, hello } = side;
   let needsFinish = true;
+  // One that is lost shows at the next request.
+  const renewal = setInterval(() => {
+    if (needsFinish && side.isolated) endpoint.call("renewLock", {}, options).catch(() => {});
+  }, LEASE_MS / 3);
   cleanup.always(`thaw ${label}, which will do so by itself within a minute`, async (later) => {
+    clearInterval(renewal);
     try {
       if (needsFinish) await endpoint.call("finish", {}, later);
     } catch (error) {
+      // The freeze belongs to the migration that has the lock now.
+      if (error instanceof BentoError && error.code === "LOCKED") return;
       await endpoint.close();
       // One that has vanished has nothing left to thaw.
       if ((await findSandbox(located, later))?.info.state === "running") await endpoint.call("finish", {}, later);
@@ -53,15 +62,17 @@ export async function prepareSource(
     original,
     async release({ token }, operation) {
       const { info, freezeInit } = sandbox;
-      // Where the sandbox lives and dies with its workload, ending that from inside would cut the engine off.
+      // If the sandbox stops when its workload ends, ending the workload from inside would kill the engine too.
       const endsWithWorkload = !hello.initIdles && (freezeInit !== undefined || info.labels[MANAGED_LABEL] !== "true");
       const mustStayUp = info.restartsWorkload === true || (endsWithWorkload && info.ephemeral === true);
       const mustStop = !mustStayUp && endsWithWorkload && freezeInit !== undefined;
       const { survivors } = await endpoint.call("release", { token, keepFrozen: mustStayUp || mustStop }, operation);
       needsFinish = false;
-      await original.released?.(operation).catch((error) => {
-        operation.onNote?.(`${label} may run its workload again if it restarts: ${messageOf(error)}`);
-      });
+      for (const released of new Set([sandbox, original])) {
+        await released.released?.(operation).catch((error) => {
+          operation.onNote?.(`${label} may run its workload again if it restarts: ${messageOf(error)}`);
+        });
+      }
       if (mustStop) {
         await endpoint.close();
         await sandbox.stop({ ...operation, kill: true });

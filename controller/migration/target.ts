@@ -11,6 +11,7 @@ import { joinRoute, type Route } from "../transfer/route.ts";
 import { checkTimeLeft } from "./deadline.ts";
 import { freezeSide, holdFreeze } from "./freeze.ts";
 import type { HandOver } from "./hand-over.ts";
+import { settle, settleMs } from "./settle.ts";
 
 /** Says which migration created a sandbox, so that a repeated command knows what it may remove. */
 export const MIGRATION_LABEL = "dev.bento.migration";
@@ -33,12 +34,15 @@ export interface TargetOptions {
   allowExternal?: boolean | undefined;
   /** Lets sandboxes have this machine's registry login. Without it they get a limited token that expires, or none. */
   shareLogin?: boolean | undefined;
+  /** For how many seconds the workload must live, unless it exits with 0. Default: `BENTO_SETTLE`, else 2. */
+  settle?: number | undefined;
 }
 
 export function checkTargetOptions(
   { definition, label }: Pick<Side, "definition" | "label">,
-  options: TargetOptions,
+  options: TargetOptions & Operation,
 ): void {
+  settleMs(options);
   if (!definition.capabilities.isolated && (options.command?.length || options.image !== undefined)) {
     throw new BentoError("USAGE", `${label} is a directory, so it takes no ${options.image ? "--image" : "command"}`);
   }
@@ -52,18 +56,22 @@ export function checkTargetOptions(
   });
 }
 
-export interface TargetPlan extends TargetOptions {
+/** Where a workspace goes, how it gets there, and what it is given. */
+export interface TargetSpec extends TargetOptions {
   side: Side;
   /** Absent: it has to be created. */
   existing: Sandbox | undefined;
+  route: Route;
+  handOver: HandOver;
+}
+
+export interface TargetPlan extends TargetSpec {
   /** `existing` holds nothing but what an interrupted run of this migration put there. */
   disposable: boolean;
   /** An interrupted run may have copied here already. */
   resumed: boolean;
   migrationId: string;
   transferId: string;
-  route: Route;
-  handOver: HandOver;
   /** Told how to get back what the target held, before anything else happens to it. */
   onBackup(reference: string): void;
 }
@@ -75,6 +83,8 @@ export interface Target {
   copy(digest: string, incoming: Incoming, operation: Operation): Promise<void>;
   /** The last round: opens, verifies, and starts the sidecar and the workload. */
   takeOver(digest: string, incoming: Incoming | undefined, operation: Operation): Promise<Replies["open"]>;
+  /** Waits until the workload has settled. From then on, a sandbox that restarts runs it again. */
+  confirm(digest: string, operation: Operation): Promise<void>;
 }
 
 /** Creates, starts or adopts the target, and registers how to leave it as it was. */
@@ -105,6 +115,11 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
   const copies: string[] = [];
   let backup: string | undefined;
   let launched = false;
+  const launch = launchOf(plan, sandbox);
+  const ms = launch.command?.length ? settleMs({ ...operation, settle: plan.settle }) : 0;
+  const start = { launch, provisional: ms > 0 };
+  /** The sidecar runs the workload, and not the provider. */
+  let supervised = true;
   if (!created) {
     cleanup.onFailure(`put ${label} back as it was`, async (later) => {
       if (copies.length === 0) return;
@@ -125,10 +140,10 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
   ): Promise<Replies["open"]> {
     const again = copies.length > 0 || plan.resumed;
     copies.push(digest);
-    const launch = final && connected.isolated && !sandbox.launch ? launchOf(plan, sandbox) : undefined;
+    const starts = final && connected.isolated && !sandbox.launch;
     const approvals = { trust: plan.trust ?? false, allowExternal: plan.allowExternal ?? false };
     const opened = await onRoute(now, () =>
-      endpoint.call("open", { digest, incoming, again, final, launch, ...approvals }, now),
+      endpoint.call("open", { digest, incoming, again, final, start: starts ? start : undefined, ...approvals }, now),
     );
     if (opened.digest !== digest)
       throw new BentoError("CORRUPT", `${label} opened ${opened.digest} instead of ${digest}`);
@@ -148,9 +163,13 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
     async takeOver(digest, incoming, now) {
       launched = connected.isolated;
       const opened = await open(digest, incoming, true, now);
-      const launch = launchOf(plan, sandbox);
-      if (sandbox.launch && !(await sandbox.launch(launch, now))) await endpoint.call("launch", { launch }, now);
+      supervised = !(await sandbox.launch?.(launch, now));
+      if (sandbox.launch && supervised) await endpoint.call("launch", start, now);
       return opened;
+    },
+    async confirm(digest, now) {
+      if (supervised && start.provisional) await settle(connected, launch.command ?? [], ms, now);
+      await sandbox.handedOver?.({ digest, launch }, now);
     },
   };
 }
@@ -158,16 +177,6 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
 function launchOf({ handOver: { launch } }: Pick<TargetPlan, "handOver">, { info }: Sandbox): HandOver["launch"] {
   if (!info.deadline) return launch;
   return { ...launch, sidecarEnv: { ...launch.sidecarEnv, BENTO_DEADLINE: info.deadline.toISOString() } };
-}
-
-/** Lets the provider know that the sandbox now has work to come back to. */
-export async function confirmTakeOver(
-  sandbox: Sandbox,
-  digest: string,
-  handOver: HandOver,
-  operation: Operation,
-): Promise<void> {
-  await sandbox.handedOver?.({ digest, launch: launchOf({ handOver }, sandbox) }, operation);
 }
 
 async function obtainSandbox(plan: TargetPlan, cleanup: Cleanup, operation: Operation): Promise<Sandbox> {
@@ -187,6 +196,7 @@ async function obtainSandbox(plan: TargetPlan, cleanup: Cleanup, operation: Oper
   if (sandbox) return sandbox;
   await existing?.destroy(operation);
   operation.onProgress?.({ phase: `create ${label}` });
+  side.log?.info({ target: label, image: plan.image }, `Creating ${label}`);
   const spec: SandboxSpec = {
     name: address.name,
     image: plan.image,
@@ -214,10 +224,14 @@ async function awaitSandbox(side: Side, operation: Operation): Promise<Sandbox |
   }
 }
 
-export function withheldBy({ withheldFiles, withheldSettings, missingSecrets }: Replies["open"]): string[] {
+export function withheldBy(
+  { withheldFiles, withheldSettings, missingSecrets }: Replies["open"],
+  { variables }: HandOver,
+): string[] {
   return [
     ...withheldSettings.map((setting) => `setting ${setting} (needs --trust)`),
     ...withheldFiles.map((path) => `file ${path} (needs --allow-external)`),
     ...missingSecrets.map((path) => `the secrets of ${path} (the source has no key for them)`),
+    ...variables.failures.map(({ name, reason }) => `variable ${name}: ${reason}`),
   ];
 }

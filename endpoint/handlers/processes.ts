@@ -13,12 +13,13 @@ import {
 import { LEASE_MS, MAX_LISTED, type Replies, type Requests } from "../protocol.ts";
 import type { OwnSide } from "../side.ts";
 import { removeBundles } from "./bundle.ts";
+import { giveUpLock } from "./lock.ts";
 
 function optionsOf(side: OwnSide): WorkloadOptions & { leaseMs: number } {
   return { ...side, sandbox: side.sandbox ?? "local", leaseMs: LEASE_MS };
 }
 
-/** An init such as tini is the provider's, but exits with its child. */
+/** Whether PID 1 stays up when the workload ends. An init such as tini does not: it exits with its child. */
 export function initIdles(sandbox: string): boolean {
   const init = readProcess(1);
   return (
@@ -41,22 +42,25 @@ export async function release(side: OwnSide, { token, keepFrozen }: Requests["re
   // A `sleep infinity` does no harm, and stopped it would ignore even a request to end.
   if (initIdles(side.sandbox ?? "")) sendSignal(1, "SIGCONT");
   removeBundles(side);
+  await giveUpLock(side);
   return { survivors: exceptIdleInit(survivors, side) };
 }
 
-/** Without its lease, nothing thaws the workload. */
+/** Leaves the workload frozen for good: without its lease, nothing thaws it. */
 async function abandon(side: OwnSide, token: string): Promise<Replies["release"]> {
   await renew(side, { token });
   await retireSidecar(side);
   markReleased(side.dir, side.env);
   claimLease(side.env);
   removeBundles(side);
+  await giveUpLock(side);
   return { survivors: [] };
 }
 
 export async function finish(side: OwnSide): Promise<void> {
   if (side.sandbox) await thawWorkload(optionsOf(side));
   removeBundles(side);
+  await giveUpLock(side);
 }
 
 function exceptIdleInit<Process extends { pid: number }>(processes: Process[], { sandbox = "" }: OwnSide): Process[] {

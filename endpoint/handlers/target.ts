@@ -8,12 +8,11 @@ import { importSealed } from "../../core/secrets/seal/envelope.ts";
 import { workspaceIdOf } from "../../core/sync/fetch.ts";
 import { fetchCheckpoint, recordCheckpoint } from "../../core/sync/sync.ts";
 import { writeDirectoryRecord } from "../../core/workspace/directory-record.ts";
-import { markReleased } from "../../sidecar/workload/launch-record.ts";
-import { startSidecar } from "../../sidecar/workload.ts";
 import { MAX_LISTED, type Replies, type Requests } from "../protocol.ts";
 import { type OwnSide, workspaceOf } from "../side.ts";
 import { hasOnlyApprovedFiles } from "./approved-files.ts";
 import { removeBundles, unpack } from "./bundle.ts";
+import { launch, restartReplacedLaunch, withdraw } from "./launch.ts";
 import { removeFiles } from "./remove.ts";
 
 /** Brings a checkpoint into this side's store and history. */
@@ -51,7 +50,7 @@ export async function openCheckpoint(side: OwnSide, request: Requests["open"]): 
   if (request.again && record && record.undo?.digest !== before.record?.undo?.digest && !opened.backup?.created) {
     writeDirectoryRecord(store, { ...record, undo: before.record?.undo });
   }
-  if (request.launch) await launch(side, { launch: request.launch });
+  if (request.start) await launch(side, request.start);
   if (final) removeBundles(side);
   return replyTo(opened);
 }
@@ -75,26 +74,17 @@ function replyTo({ digest, backup, resume, ...lists }: OpenResult): Replies["ope
   };
 }
 
-export async function launch(side: OwnSide, request: Requests["launch"]): Promise<void> {
-  // The key and the approvals reach the sidecar through the launch, which keeps them from the workload.
-  const { BENTO_SECRET_KEY: _key, BENTO_APPROVALS: _approvals, ...env } = side.env;
-  const sidecarEnv = { ...request.launch.sidecarEnv, BENTO_STORE: workspaceOf(side).store.root };
-  await startSidecar({ ...operationOf(side), env, dir: side.dir, launch: { ...request.launch, sidecarEnv } });
-}
-
 export async function revert(side: OwnSide, request: Requests["revert"]): Promise<void> {
   const { backup, wasEmpty, launched, earlierSidecar } = request;
   // The source goes on, so the work must not run here too.
-  if (launched && side.sidecar && (await side.sidecar.status(side)).pid !== earlierSidecar) {
-    await side.sidecar.retire({ endWorkload: true }, side);
-    markReleased(side.dir, side.env);
-  }
+  if (launched && side.sidecar && (await side.sidecar.status(side)).pid !== earlierSidecar) await withdraw(side);
   const { record } = workspaceOf(side);
   const undo = { ...operationOf(side), dir: side.dir, relocate: false, skipHooks: true };
   if (record?.opening || (backup !== undefined && record?.undo?.digest === backup))
     await open({ ...undo, ref: "undo" });
   else if (backup !== undefined) await open({ ...undo, ref: backup });
   const { head } = workspaceOf(side);
-  if (wasEmpty && head) await removeFiles(side, head);
+  if (wasEmpty && head) await removeFiles({ ...side, sidecar: launched ? undefined : side.sidecar }, head);
+  if (launched) await restartReplacedLaunch(side);
   removeBundles(side);
 }

@@ -1,3 +1,4 @@
+import { posix } from "node:path";
 import { pipeline } from "node:stream/promises";
 import type Docker from "dockerode";
 import { BentoError } from "../../core/errors.ts";
@@ -11,6 +12,7 @@ import { spawnInContainer } from "./exec.ts";
 const CLONE_LABEL = "dev.bento.clone-of";
 /** Ends by itself after a day, in case the controller dies before it can remove the clone. */
 const CLONE_COMMAND = ["/bin/sh", "-c", "exec sleep 86400"];
+const LIST_LAUNCH_RECORDS = 'ls "$BENTO_RUNTIME_DIR"/bento-*/*.launch.json /tmp/bento-*/*.launch.json';
 
 export function describe(
   name: string,
@@ -70,6 +72,14 @@ function containerSandbox(docker: DockerClient, details: Docker.ContainerInspect
         container.putArchive(packEngine(files), { path: dir }),
       );
     },
+    async variables() {
+      const image = await docker.call(`inspect the image of container ${name}`, () =>
+        docker.api.getImage(details.Image).inspect().catch(ignoreStatus(404)),
+      );
+      const namesOf = (env: string[] | null | undefined): string[] => (env ?? []).map((one) => one.split("=")[0] ?? "");
+      const fromImage = namesOf(image?.Config?.Env);
+      return namesOf(config.Env).filter((variable) => !fromImage.includes(variable));
+    },
     async freezeInit() {
       await docker.call(`freeze container ${name}`, () => container.kill({ signal: "SIGSTOP" }));
     },
@@ -128,7 +138,24 @@ async function cloneContainer(
     });
     const clone = await runningContainer(docker, id, cloneName);
     const workspace = details.Config.Labels?.[WORKSPACE_LABEL];
-    return { ...clone, info: { ...clone.info, workspace }, destroy: () => docker.call(action, removeClone) };
+    return {
+      ...clone,
+      info: { ...clone.info, workspace },
+      // The engine has noted in the clone that the workload has moved. Without that, the original would start it again.
+      async released(operation) {
+        const { stdout } = await clone.exec(["/bin/sh", "-c", LIST_LAUNCH_RECORDS], operation);
+        for (const path of stdout.split("\n").filter((line) => line.endsWith(".launch.json"))) {
+          await docker.call(`mark container ${name} as migrated`, async () => {
+            const archive = await docker.api.getContainer(id).getArchive({ path });
+            await docker.api
+              .getContainer(details.Id)
+              .putArchive(archive, { path: posix.dirname(path) })
+              .catch(ignoreStatus(404));
+          });
+        }
+      },
+      destroy: () => docker.call(action, removeClone),
+    };
   } catch (error) {
     await removeClone().catch(() => {});
     throw error;

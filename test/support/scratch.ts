@@ -24,7 +24,14 @@ export function scratch({ env: extraEnv = {}, build = "binary", keep = false } =
   const root = realpathSync(mkdtempSync(join(tmpdir(), "bento-test-")));
   const home = join(root, "home");
   mkdirSync(home);
-  const env = { HOME: home, PATH: process.env.PATH, DOCKER_HOST: `unix://${root}/no-docker.sock`, ...extraEnv };
+  // Only the tests of --settle wait for a workload to settle.
+  const env = {
+    BENTO_SETTLE: "0",
+    HOME: home,
+    PATH: process.env.PATH,
+    DOCKER_HOST: `unix://${root}/no-docker.sock`,
+    ...extraEnv,
+  };
   const remove = () => removeTree(root);
   if (!keep) onTestFinished(remove);
 
