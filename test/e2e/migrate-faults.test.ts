@@ -25,11 +25,15 @@ const STEPS = {
   "the pre-copy": /"final":false/,
   "the freeze": /"freeze":true/,
   "the last open": /"final":true/,
+  "the settling": /"method":"settle"/,
+  "the confirmation": /"method":"confirm"/,
   "the release": /"method":"release"/,
 };
 
+const writersIn = (name: string) => inside(name, "ps | grep -c '[t]ail -n 1 log' || true").then(Number);
+
 async function setUp() {
-  const machine = scratch({ env: services.env });
+  const machine = scratch({ env: { ...services.env, BENTO_SETTLE: "0.1" } });
   const [source, target] = [containerName("source"), containerName("target")];
   await docker(["run", "--detach", "--name", source, "--workdir", "/workspace", busyboxImage(), "sleep", "600"]);
   await docker(["exec", "--interactive", source, "sh", "-c", "cat > data"], { input: randomBytes(400_000) });
@@ -66,6 +70,9 @@ describeWith(["docker"], "a migration under faults", () => {
       });
       expect(signal).toBe("SIGKILL");
       await expectWriting(source);
+      // Until it is confirmed, the target's workload ends with the controller.
+      if (["the last open", "the settling"].includes(step))
+        await expect.poll(() => writersIn(target), { timeout: 30_000 }).toBe(0);
 
       expect(await json(args)).toMatchObject({ sourceState: "released", withheld: [] });
       await expectWriting(target);
@@ -152,6 +159,40 @@ describeWith(["docker"], "a migration under faults", () => {
     expect([code, await stateOf(target)]).toEqual([130, "absent"]);
     await expectWriting(source);
   });
+
+  test.each(Array.from({ length: Math.ceil(ROUNDS / 8) }, (_, round) => round))(
+    "a workload that fails at a random moment while it settles is rolled back (round %i)",
+    async (round) => {
+      const random = randomSource(`${SEED} settling ${round}`);
+      const { bento, source, target, args, leftovers } = await setUp();
+      const ending = random.pick(["exit 1", "exit 255", "kill -TERM $$", "kill -KILL $$", "exec no-such-program"]);
+      const script = `echo 0 >> log; echo last words; sleep 0.${random.below(5)}; ${ending}`;
+      const { code, stderr } = await bento([...args.slice(0, 3), "--settle", "60", "--", "sh", "-c", script]);
+      expect([code, stderr]).toEqual([6, expect.stringContaining("\n  last words")]);
+      expect([await stateOf(target), leftovers()]).toEqual(["absent", []]);
+      await expectWriting(source);
+    },
+  );
+
+  test.each(Array.from({ length: Math.ceil(ROUNDS / 8) }, (_, round) => round))(
+    "another machine's migration of the source, by its id and at a random step, is refused (round %i)",
+    async (round) => {
+      const { source, target, migrateWith } = await setUp();
+      const step = randomSource(`${SEED} rival ${round}`).pick(Object.keys(STEPS).slice(1));
+      const [id, rivalTarget] = [await docker(["inspect", "--format", "{{.Id}}", source]), containerName("rival")];
+      const rival = ["migrate", `docker://${id}`, `docker://${rivalTarget}`, "--", ...WRITER];
+      const other = scratch({ env: services.env });
+      let second = { code: 0, stderr: "" };
+      const first = await migrateWith(step, async () => {
+        second = await other.bento(rival);
+      });
+      expect([first.code, second.code]).toEqual([0, 7]);
+      expect(second.stderr).toContain(`Its migration to docker://${target} is still running`);
+      expect([await writersIn(source), await stateOf(rivalTarget)]).toEqual([0, "absent"]);
+      await expectWriting(target);
+      expectContinues(await inside(target, "cat /workspace/log"), await inside(source, "cat /workspace/log"));
+    },
+  );
 
   test("a second migration of the same source is refused while the first runs", async () => {
     const { bento, source, migrateWith } = await setUp();

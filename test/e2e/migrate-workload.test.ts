@@ -8,7 +8,7 @@ import { busyboxImage, describeWith, docker, services, uniqueName } from "../sup
 
 /** A workspace that has been moved to the container `one`, where `command` runs. */
 async function running(command: string[], { flags = [] as string[], settings = "", env = {} } = {}) {
-  const machine = scratch({ env: services.env });
+  const machine = scratch({ env: { ...services.env, BENTO_PLAINHTTP: "1" } });
   const [one, two, app] = [containerName("one"), containerName("two"), machine.dir("app")];
   writeFileSync(join(app, "notes"), "mine\n");
   if (settings) writeFileSync(join(app, "bento.yaml"), settings);
@@ -28,7 +28,7 @@ async function restart(name: string) {
 
 describeWith(["docker", "registry"], "a migration's workload", () => {
   test("that fails as it starts is shown, the source goes on, and nothing of it is pushed", async () => {
-    const remote = `${services.registry}/${uniqueName("settle")}`;
+    const remote = `${services.containerRegistry}/${uniqueName("settle")}`;
     const { bento, json, dir, one, two, onward } = await running(WRITER, { flags: ["--via", remote] });
     const failing = ["sh", "-c", "touch debris; echo no database >&2; sleep 1.3; exit 3"];
     const { code, stderr } = await bento([...onward, "--via", remote, "--settle", "60", "--", ...failing]);
