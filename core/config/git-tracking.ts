@@ -51,15 +51,28 @@ function indexHolds(file: string, path: Buffer, hashBytes: number): boolean {
   }
 }
 
-/** Undefined if `bytes` end before the answer. See gitformat-index(5). */
+/** Undefined if `bytes` end before the answer. */
 function search(bytes: Buffer, path: Buffer, hashBytes: number): boolean | undefined {
-  if (bytes.length < HEADER_BYTES || bytes.toString("latin1", 0, 4) !== "DIRC") return false;
-  const sharesPrefixes = bytes.readUInt32BE(4) === 4;
   const wanted = path.toString("latin1");
+  let seen = 0;
+  for (const { name } of gitIndexEntries(bytes, hashBytes)) {
+    if (name >= wanted) return name === wanted;
+    seen++;
+  }
+  return seen < entryCount(bytes) ? undefined : false;
+}
+
+function entryCount(bytes: Buffer): number {
+  return bytes.length < HEADER_BYTES || bytes.toString("latin1", 0, 4) !== "DIRC" ? 0 : bytes.readUInt32BE(8);
+}
+
+/** The entries that `bytes` hold whole: each name as Latin-1, and where its object id is. See gitformat-index(5). */
+export function* gitIndexEntries(bytes: Buffer, hashBytes: number): Generator<{ name: string; idAt: number }> {
   let name = "";
-  for (let left = bytes.readUInt32BE(8), start = HEADER_BYTES; left > 0; left--) {
+  for (let left = entryCount(bytes), start = HEADER_BYTES; left > 0; left--) {
+    const sharesPrefixes = bytes.readUInt32BE(4) === 4;
     let at = start + STAT_BYTES + hashBytes;
-    if (at + 2 > bytes.length) return undefined;
+    if (at + 2 > bytes.length) return;
     at += bytes.readUInt16BE(at) & EXTENDED_FLAG ? 4 : 2;
     let dropped = sharesPrefixes ? -1 : name.length;
     for (let more = sharesPrefixes; more; at++) {
@@ -68,10 +81,9 @@ function search(bytes: Buffer, path: Buffer, hashBytes: number): boolean | undef
       more = byte >= 128;
     }
     const end = bytes.indexOf(0, at);
-    if (end < 0) return undefined;
+    if (end < 0) return;
     name = name.slice(0, name.length - dropped) + bytes.toString("latin1", at, end);
-    if (name >= wanted) return name === wanted;
+    yield { name, idAt: start + STAT_BYTES };
     start = sharesPrefixes ? end + 1 : start + ((end - start + 8) & ~7);
   }
-  return false;
 }

@@ -19,7 +19,7 @@ interface Problem {
 }
 
 const NUMBER_KEYS = new Set(["timeout", "keep_last", "debounce"]);
-const BOOLEAN_KEYS = new Set(["catch_all", "skip_secret_scan", "keep_tagged"]);
+const BOOLEAN_KEYS = new Set(["catch_all", "skip_secret_scan", "keep_tagged", "strict"]);
 const TYPE_NAMES: Record<string, string> = {
   string: "text",
   number: "a number",

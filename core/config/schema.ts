@@ -57,7 +57,10 @@ const guardedKeys = {
   layers: optional(z.array(layer), "Custom layers. The first match wins."),
   env: optional(z.record(z.string(), z.union([z.string(), envReference])), "Variables: values, or references."),
   secrets: optional(
-    z.strictObject({ mode: optional(z.enum(["block", "scrub", "off"]), "What a save does with a finding.") }),
+    z.strictObject({
+      mode: optional(z.enum(["block", "scrub", "off"]), "What a save does with a finding."),
+      strict: optional(z.boolean(), "Make no exception for what git holds, for generated files or for binary data."),
+    }),
     "Secret scanning.",
   ),
   recipients: optional(

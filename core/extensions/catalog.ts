@@ -14,6 +14,7 @@ import { elixir } from "./languages/elixir.ts";
 import { go } from "./languages/go.ts";
 import { node } from "./languages/node.ts";
 import { ocaml } from "./languages/ocaml.ts";
+import { php } from "./languages/php.ts";
 import { python } from "./languages/python.ts";
 import { ruby } from "./languages/ruby.ts";
 import { rust } from "./languages/rust.ts";
@@ -35,6 +36,7 @@ export const extensions: readonly Extension[] = [
   go,
   rust,
   ruby,
+  php,
   elixir,
   ocaml,
   toolVersions,

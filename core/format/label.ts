@@ -28,6 +28,13 @@ export interface SealedFile {
   id: string;
 }
 
+/** A file whose secrets are neither masked nor sealed, because these git objects of the checkpoint hold them. */
+export interface FileInGit {
+  path: string;
+  /** `file` is the loose object or the pack, by its path in the checkpoint. */
+  objects: { id: string; file: string }[];
+}
+
 /** Go bento's record of the placeholders in one file. */
 export interface ScrubRecord {
   path: string;
@@ -62,6 +69,7 @@ export interface Label {
   /** The fingerprint of the rules that every file was scanned for secrets with. */
   scannedWith?: string | undefined;
   sealed?: SealedFile[] | undefined;
+  inGit?: FileInGit[] | undefined;
   /** Paths that could not be read, and are not in the checkpoint. */
   unreadable?: string[] | undefined;
   scrubRecords?: ScrubRecord[] | undefined;
@@ -99,6 +107,9 @@ const labelSchema = z.looseObject({
   ),
   sealed: z.optional(
     z.array(z.object({ path: z.string(), layer: z.string(), kind: z.enum(["file", "values"]), id: z.string() })),
+  ),
+  inGit: z.optional(
+    z.array(z.object({ path: z.string(), objects: z.array(z.object({ id: z.string(), file: z.string() })) })),
   ),
   unreadable: z.optional(strings),
   scrubRecords: z.optional(

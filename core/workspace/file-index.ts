@@ -2,7 +2,7 @@ import type { FolderCounts } from "../archive/folder-counts.ts";
 import { cachedListing, forgetListingsExcept, hasListing } from "../archive/listing.ts";
 import type { WindowScans } from "../archive/scrubber.ts";
 import type { Entry, Stamp } from "../format/entry.ts";
-import type { SealedFile } from "../format/label.ts";
+import type { FileInGit, SealedFile } from "../format/label.ts";
 import type { Shard } from "../format/manifest.ts";
 import type { Stamps } from "../format/stamps.ts";
 import { readCacheFile, writeCacheFile } from "../fs/cache-file.ts";
@@ -34,11 +34,17 @@ export interface IndexedSeal extends SealedFile {
   withheld?: boolean | undefined;
 }
 
+export interface IndexedFileInGit extends FileInGit {
+  /** For `PackItem.inGit`. A checkpoint does not carry them, so they are found again after an open. */
+  digests?: string[] | undefined;
+}
+
 export interface FileIndex {
   /** The fingerprint of the ignore and layer rules. Undefined if the shards hold paths that those rules ignore. */
   rules: string | undefined;
   shards: IndexedShard[];
   sealed: IndexedSeal[];
+  inGit?: IndexedFileInGit[] | undefined;
   scans: [path: string, scans: WindowScans][];
   /** The paths that were last seen to be ignored. */
   ignored: string[];

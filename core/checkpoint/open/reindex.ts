@@ -89,6 +89,7 @@ export async function indexAfterOpen(
     ignored: scan.ignored,
     folderCounts: scan.folderCounts,
     sealed,
+    inGit: label.inGit,
     scans: index.scans,
   };
 }

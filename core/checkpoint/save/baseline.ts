@@ -51,6 +51,7 @@ export async function loadIndex(
       ...empty,
       shards: shards.map((shard) => indexShard(shard, emptyStamps(shard.entries.length), undefined)),
       sealed: sealed.map((seal) => ({ ...seal, withheld: !vault.has(seal.id) })),
+      inGit: head.label.inGit,
     };
   } catch (error) {
     if (!isDamage(error)) throw error;

@@ -93,6 +93,7 @@ export async function describeSave(recording: Recording, content: Label, message
   const { workspace, head, scan, snapshot, policy } = recording;
   const scannedWith = policy.rules?.fingerprint;
   const allScanned = snapshot.index.shards.every((s) => !policy.guards(s.layer) || s.scannedWith === scannedWith);
+  const { inGit = [] } = snapshot.index;
   const sessions = scan.sessions ?? head?.label.sessions ?? [];
   const earlierTitles = new Set(head?.label.scannedWith ? head.label.sessions?.map(({ title }) => title) : []);
   const safeSessions: Label["sessions"] = [];
@@ -115,6 +116,7 @@ export async function describeSave(recording: Recording, content: Label, message
     rules: scan.rules,
     trackedSettings: trackedSettings(workspace, content),
     scannedWith: allScanned ? scannedWith : undefined,
+    inGit: inGit.length > 0 ? inGit.map(({ path, objects }) => ({ path, objects })) : undefined,
     ...content,
   };
 }

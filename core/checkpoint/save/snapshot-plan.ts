@@ -29,24 +29,27 @@ export interface PlanInput {
   policy: SecretPolicy;
   /** Whether the vault still has this value. */
   isSealed(id: string): boolean;
+  /** Files to pack again even if they are unchanged. */
+  stale?: ReadonlySet<string>;
 }
 
 /** Compares the disk with the index, and decides which shards are reused and what the others hold. */
-export function planSnapshot({ store, scan, index, policy, isSealed }: PlanInput): SnapshotPlan {
+export function planSnapshot({ store, scan, index, policy, isSealed, stale = new Set() }: PlanInput): SnapshotPlan {
   const placed = new Set<Found>();
   const stillSealed = index.sealed.filter(({ path, layer, seen, id }) => {
     const now = scan.found.get(path);
     const same = seen && now?.layer === layer && sameStamp(seen, now) && sameMetadata(seen, now);
-    return same && policy.guards(layer) && isSealed(id) && placed.add(now);
+    return same && policy.guards(layer) && isSealed(id) && !stale.has(path) && placed.add(now);
   });
-  const lostValues = new Set(index.sealed.flatMap((seal) => (seal.withheld || isSealed(seal.id) ? [] : seal.path)));
+  const lostValues = index.sealed.flatMap((seal) => (seal.withheld || isSealed(seal.id) ? [] : seal.path));
+  const toSealAgain = new Set([...lostValues, ...stale]);
 
   const inherited = index.shards
     .filter((shard) => !scan.unseen.includes(shard))
     .map((shard) => {
       const group = inherit(shard, scan, placed);
       const needsScan = policy.rules && policy.guards(shard.layer) && shard.scannedWith !== policy.rules.fingerprint;
-      const needsValues = lostValues.size > 0 && shard.entries().some(({ path }) => lostValues.has(path));
+      const needsValues = toSealAgain.size > 0 && shard.entries().some(({ path }) => toSealAgain.has(path));
       if (needsScan || needsValues || !store.hasBlob(shard)) group.reusable = false;
       return group;
     });

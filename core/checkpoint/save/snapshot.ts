@@ -1,4 +1,4 @@
-import { mkdirSync, rmSync } from "node:fs";
+import { mkdirSync, mkdtempSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { writeListing } from "../../archive/listing.ts";
 import type { PackedShard } from "../../archive/pack.ts";
@@ -15,6 +15,7 @@ import type { Scan } from "../../workspace/scan.ts";
 import type { Workspace } from "../../workspace/workspace.ts";
 import { snapshotDatabases } from "./databases.ts";
 import { refuseFindings, type SecretPolicy } from "./secret-policy.ts";
+import { SecretsInGit } from "./secrets-in-git.ts";
 import { planSnapshot, type Repack, type SnapshotPlan } from "./snapshot-plan.ts";
 
 /** The workspace's files as shards in the store, which no manifest names yet. */
@@ -41,13 +42,22 @@ export async function takeSnapshot(
   const tempDir = store.tempPath();
   mkdirSync(tempDir, { mode: 0o700 });
   try {
-    const input = { store, scan, index, policy, isSealed: (id: string): boolean => vault.has(id) };
+    const inGit = new SecretsInGit(dir, scan, index, policy);
+    const input = { store, scan, index, policy, isSealed: (id: string): boolean => vault.has(id), stale: inGit.stale };
     let plan = planSnapshot(input);
+    if (inGit.reconsiderSealed(plan.repacks)) plan = planSnapshot(input);
     const packing = plan.repacks.flatMap(({ items }) => items);
     if (snapshotDatabases(dir, scan, packing, tempDir, operation)) plan = planSnapshot(input);
 
-    const everyPacked = await pack(dir, plan.repacks, index, policy, tempDir, operation);
-    if (policy.blocks) refuseFindings(everyPacked);
+    const packAll = (repacks: Repack[]): Promise<Packed[]> =>
+      pack(dir, repacks, index, policy, inGit, mkdtempSync(join(tempDir, "shards-")), operation);
+    const firstTry = await packAll(plan.repacks);
+    // Git is asked only about what the scan found, so a shard is packed twice when its secrets are first seen in git.
+    const again = inGit.review(firstTry);
+    const everyPacked = firstTry.filter((shard) => !again.includes(shard));
+    if (again.length > 0)
+      everyPacked.push(...(await packAll(again.map(({ layer, items, base }) => ({ layer, items, base })))));
+    if (policy.blocks) refuseFindings(dir, everyPacked, policy);
     const sealed = await sealSecrets(vault, scan, index, plan, everyPacked);
 
     const packed = withoutRedundant(everyPacked, plan.reused);
@@ -66,6 +76,9 @@ export async function takeSnapshot(
       }),
     );
 
+    const note = inGit.note();
+    if (note) operation.onNote?.(note);
+
     const shards = [...plan.reused, ...fresh];
     const rescanned = new Map(everyPacked.flatMap(({ scans }) => scans));
     const keptScans = index.scans.filter(([path]) => scan.found.has(path) || !scan.looksAt("agent"));
@@ -74,6 +87,7 @@ export async function takeSnapshot(
         rules: scan.fingerprint,
         shards,
         sealed,
+        inGit: inGit.result(),
         ignored: scan.ignored,
         folderCounts: scan.folderCounts,
         scans: [...new Map([...keptScans, ...rescanned])],
@@ -93,6 +107,7 @@ async function pack(
   repacks: Repack[],
   index: FileIndex,
   policy: SecretPolicy,
+  inGit: SecretsInGit,
   tempDir: string,
   operation: Operation,
 ): Promise<Packed[]> {
@@ -106,7 +121,8 @@ async function pack(
       items: items.map((item) => {
         const { path, type, mode, source, hardLinkTo } = item;
         const described = item.described ? item : undefined;
-        return { path, type, mode, source, hardLinkTo, described, scans: sameRules ? scans.get(path) : undefined };
+        const known = { scans: sameRules ? scans.get(path) : undefined, inGit: inGit.digestsOf(path) };
+        return { path, type, mode, source, hardLinkTo, described, ...known };
       }),
       output: join(tempDir, String(position)),
       // A shard that is more than one thread's share would leave the other cores idle.

@@ -3,7 +3,7 @@ export const EXPORT_MARKER = "# Written by `bento env export`. Keep this line: i
 
 const CREDENTIAL_NAME = new RegExp(
   [
-    /\.env(?:\..+)?|.+\.env|\.dev\.vars/,
+    /\.env(?:[._ -].+)?|.+\.env|\.dev\.vars(?:\..+)?/,
     /id_(?:rsa|dsa|ecdsa|ed25519)(?:_sk)?/,
     /.+\.(?:p12|pfx|jks|keystore|ppk|kdbx)/,
     /[._]netrc|\.git-credentials|\.pgpass|\.pypirc|\.vault-token|\.htpasswd|master\.key|\.?kubeconfig/,
@@ -18,10 +18,16 @@ const CREDENTIAL_PATH =
 const SHARED_NAME =
   /(?:^|[._-])(?:example|sample|template|tmpl|tpl|dist|defaults|schema)(?:[._-]|$)|\.(?:[cm]?[jt]s|md)$/i;
 
+/** What editors and people add to the name of a copy. */
+const COPY_MARKS = /^#|#$|~$|\.(?:bak|backup|old|orig|save|sw[op])$| copy(?: \d+)?$| \(\d+\)$/gi;
+/** A branch can have any name. */
+const GIT_REF = /\.git\/(?:.+\/)?refs\//;
+
 /** Whether a file's name says that all of it is secret. */
 export function isCredentialFile(path: string): boolean {
-  const name = path.slice(path.lastIndexOf("/") + 1);
-  return (CREDENTIAL_NAME.test(name) && !SHARED_NAME.test(name)) || CREDENTIAL_PATH.test(path);
+  const name = path.slice(path.lastIndexOf("/") + 1).replace(COPY_MARKS, "");
+  if (CREDENTIAL_NAME.test(name)) return !SHARED_NAME.test(name) && !GIT_REF.test(path);
+  return CREDENTIAL_PATH.test(path);
 }
 
 const HEAD_BYTES = 512;

@@ -25,6 +25,18 @@ function pastEscape(bytes: Buffer, at: number): number {
  * Line breaks, the quotes that end strings, and escapes that reach outside the range stay, so the file still parses.
  */
 export function mask(bytes: Buffer, start: number, end: number): void {
+  const range = bytes.subarray(start, end);
+  if (range.length < 3 || range.some((byte, at) => (byte === 0) !== (at % 2 === 1))) {
+    maskBytes(bytes, start, end);
+    return;
+  }
+  // UTF-16 keeps its zero bytes.
+  const narrow = Buffer.from(range.filter((byte) => byte !== 0));
+  maskBytes(narrow, 0, narrow.length);
+  for (const [at, byte] of narrow.entries()) range[2 * at] = byte;
+}
+
+function maskBytes(bytes: Buffer, start: number, end: number): void {
   const from = pastEscape(bytes, start);
   const to = isEscaped(bytes, end) ? end - 1 : end;
   if (from >= to) return;
@@ -44,6 +56,11 @@ export function mask(bytes: Buffer, start: number, end: number): void {
   }
   const hasRoom = to - from >= LABEL.length && bytes.subarray(from, from + LABEL.length).every((b) => b === FILLER);
   if (hasRoom) bytes.write(LABEL, from, "latin1");
+}
+
+/** Whether a file that was masked still holds filler. */
+export function holdsMask(content: Buffer): boolean {
+  return [LABEL, [...LABEL].join("\0"), "9".repeat(15)].some((filler) => content.includes(filler));
 }
 
 /** Whether `mask` wrote this value. */

@@ -1,6 +1,7 @@
 import { createHash } from "node:crypto";
 import { join } from "node:path";
 import { readUserText } from "../../fs/text.ts";
+import { isBuildKey } from "./generated.ts";
 import { mask } from "./mask.ts";
 import { assignmentDetector } from "./rules/assignments.ts";
 import type { Finding } from "./rules/detector.ts";
@@ -8,6 +9,7 @@ import type { ProjectConfig } from "./rules/project-config.ts";
 import { createSearch, type RankedFinding } from "./rules/search.ts";
 import { STRUCTURE_DETECTORS } from "./rules/structures.ts";
 import { tokenDetectors } from "./rules/tokens.ts";
+import { narrowUtf16 } from "./utf16.ts";
 
 export { isCredentialContent, isCredentialFile } from "./credential-files.ts";
 export { MAX_SECRET_SPAN } from "./rules/structures.ts";
@@ -15,10 +17,11 @@ export type { Finding };
 export { mask };
 
 /** Raise this with any change to the built-in rules, so that cached verdicts are dropped. */
-const RULES_VERSION = 1;
+const RULES_VERSION = 2;
 
-/** Compressed, so no rule can match but by chance, and a masked object would corrupt the repository. */
-const GIT_OBJECT = /(?:^|\/)\.git\/(?:modules\/.+\/)?objects\//;
+/** Git's objects, also of a bare repository, its index and its refs. Masking one would corrupt the repository. */
+const GIT_DATA =
+  /\.git\/(?:(?:modules|worktrees)\/.+\/)?(?:(?:objects|refs|reftable)\/|(?:index|sharedindex\.\w+|packed-refs|HEAD)$)|(?:^|\/)objects\/(?:[\da-f]{2}\/[\da-f]{38,62}|pack\/pack-[\da-f]{40,64}\.\w+)$/;
 
 /** A `gitleaks:allow` comment later in the line. A JSON escape for a line break ends the line too. */
 const ALLOW_COMMENT = /^(?:(?!\\n)[^\n])*gitleaks:allow/;
@@ -31,6 +34,8 @@ export interface ScanRules {
   /** `file:rule:line` entries of .gitleaksignore. */
   allowed: string[];
   project?: ProjectConfig;
+  /** Whether the keys that a framework makes up for a build count as secrets. */
+  strict?: boolean | undefined;
 }
 
 export interface Scanner {
@@ -41,7 +46,10 @@ export interface Scanner {
 }
 
 /** Reads a workspace's .gitleaks.toml and .gitleaksignore. Both are optional; `builtInOnly` reads neither. */
-export async function loadScanRules(dir: string, options: { builtInOnly?: boolean } = {}): Promise<ScanRules> {
+export async function loadScanRules(
+  dir: string,
+  options: { builtInOnly?: boolean; strict?: boolean } = {},
+): Promise<ScanRules> {
   const read = (path: string): string | undefined => (options.builtInOnly ? undefined : readUserText(path));
   const allowed = (read(join(dir, ".gitleaksignore")) ?? "")
     .split("\n")
@@ -50,10 +58,11 @@ export async function loadScanRules(dir: string, options: { builtInOnly?: boolea
   const file = join(dir, ".gitleaks.toml");
   const text = read(file);
   const project = text ? (await import("./rules/project-config.ts")).parseProjectConfig(file, text) : undefined;
+  const strict = options.strict === true;
   const fingerprint = createHash("sha256")
-    .update(JSON.stringify([RULES_VERSION, allowed, project]))
+    .update(JSON.stringify([RULES_VERSION, allowed, project, strict]))
     .digest("hex");
-  return { fingerprint, allowed, project };
+  return { fingerprint, allowed, project, strict };
 }
 
 /** Joins overlapping findings into one that covers them all, named by the most specific rule. */
@@ -84,15 +93,34 @@ function findBuiltIn(bytes: Buffer, path: string): RankedFinding[] {
 export async function createScanner(rules: ScanRules): Promise<Scanner> {
   const project = rules.project && (await import("./rules/project.ts")).createProjectScanner(rules.project);
   const allowed = new Set(rules.allowed);
+  function find(bytes: Buffer, path: string): RankedFinding[] {
+    // Merging comes before exceptions, or a broader rule would report an excepted value again.
+    return [...(project?.find(bytes, path) ?? []), ...findBuiltIn(bytes, path)].filter(
+      (finding) =>
+        !hasAllowComment(bytes, finding) &&
+        !project?.isExcepted(bytes, path, finding) &&
+        (rules.strict || !isBuildKey(bytes, path, finding)),
+    );
+  }
+  function findInUtf16(wide: Buffer, path: string): RankedFinding[] {
+    const narrowed = narrowUtf16(wide);
+    if (!narrowed) return [];
+    const { bytes, shift } = narrowed;
+    return find(bytes, path).map((found) => ({
+      ...found,
+      start: 2 * found.start + shift,
+      end: 2 * found.end + shift - 1,
+    }));
+  }
   return {
     isAllowed: (path, ruleId, line) => allowed.has(`${path}:${ruleId}:${line}`),
     scan(bytes, path) {
-      if (GIT_OBJECT.test(path)) return [];
-      // Merging comes before exceptions, or a broader rule would report an excepted value again.
-      const findings = [...(project?.find(bytes, path) ?? []), ...findBuiltIn(bytes, path)];
-      return merge(
-        findings.filter((finding) => !hasAllowComment(bytes, finding) && !project?.isExcepted(bytes, path, finding)),
-      ).map(({ ruleId, start, end }) => ({ ruleId, start, end }));
+      if (GIT_DATA.test(path)) return [];
+      return merge([...find(bytes, path), ...findInUtf16(bytes, path)]).map(({ ruleId, start, end }) => ({
+        ruleId,
+        start,
+        end,
+      }));
     },
   };
 }

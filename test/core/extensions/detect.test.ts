@@ -29,6 +29,7 @@ test.each([
   ["python", { "services/my [env]/pyvenv.cfg": "deps", "services/my e/a.py": "project", "env/settings.py": "project" }],
   ["go-mod", { "api/go.mod": "project", "api/vendor/a": "deps", "vendor/a": "project" }],
   ["rust", { "Cargo.toml": "project", "target/debug/a": "build-cache", "src/target/mod.rs": "project" }],
+  ["php", { "composer.json": "project", "vendor/a/key.pem": "deps" }],
   ["ruby", { "a.gemspec": "project", "vendor/bundle/a": "deps", ".bundle/config": "deps", "vendor/a": "project" }],
   ["elixir", { "mix.exs": "project", "deps/a/b": "deps", "_build/a": "build-cache" }],
   ["ocaml", { "a.opam": "project", "_opam/a": "deps", "_build/a": "build-cache" }],

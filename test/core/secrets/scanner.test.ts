@@ -84,6 +84,7 @@ describe("token formats", () => {
 describe("secrets that their surroundings give away", () => {
   const secret = generated(32);
   const password = `${generated(8)}!${generated(4)}`;
+  const django = sample("[a-z0-9!@#$%^&*(_=+)-]{50}", seeded(3));
   const login = base64(`deploy:${secret}`);
   test.each([
     ["generic-api-key", `const apiKey: string = "${secret}";`],
@@ -97,6 +98,11 @@ describe("secrets that their surroundings give away", () => {
     ["generic-api-key", `https://acme.dev/v1?access_token=${secret}&page=2`],
     ["generic-api-key", `<password>${secret}</password>`],
     ["generic-api-key", `"dbPassword": "${password}"`, password],
+    ["generic-api-key", `env:\n  - name: AWS_SECRET_ACCESS_KEY\n    value: "${secret}"\n`],
+    ["generic-api-key", JSON.stringify(`- name: ACME_TOKEN\r\n  value: ${secret}\r\n`)],
+    ["generic-api-key", `{ "name": "ACME_TOKEN", "value": "${secret}" }`],
+    ["django-secret-key", `SECRET_KEY = 'django-insecure-${django}'`, `django-insecure-${django}`],
+    ["django-secret-key", `SECRET_KEY = "(${django.slice(1)}"`, `(${django.slice(1)}`],
     ["hashicorp-tf-password", `password = "${password}"`, password, "main.tf"],
     ["nuget-config-password", `<add key="ClearTextPassword" value="${password}" />`, password, "NuGet.Config"],
     ["freemius-secret-key", `'secret_key' => 'sk_${secret.slice(4)}!'`, `sk_${secret.slice(4)}!`, "a.php"],
@@ -172,8 +178,24 @@ test.each([
   [`${generated(120)}${githubToken(random)}${generated(120)}`],
   [`token = "${githubToken(random)}" # gitleaks:allow`],
   [githubToken(random), ".git/objects/ab/cdef"],
+  [githubToken(seeded(1)), ".git/modules/lib/index"],
+  [githubToken(seeded(1)), `mirror/objects/ab/${"c".repeat(38)}`],
+  [`\0EAAC${sample("[B-F0-9]{124}", seeded(1))}\0`],
+  [`sum EAAA${sample("[B-F0-9]{60}", seeded(1))}`],
+  ["- name: API_TOKEN\n  valueFrom:\n    secretKeyRef: { name: api, key: token }"],
+  [`{"previewModeSigningKey":"${sample("[a-f0-9]{64}", seeded(1))}"}`, ".next/prerender-manifest.json"],
 ])("no false alarm: case %#", (text, path = "file.txt") => {
   expect(found(text, path)).toEqual([]);
+});
+
+test.each([
+  ["little-endian", (text) => Buffer.from(`\ufeff${text}`, "utf16le")],
+  ["big-endian", (text) => Buffer.from(`\ufeff${text}`, "utf16le").swap16()],
+  ["without a mark", (text) => Buffer.from(text, "utf16le")],
+])("a token in UTF-16, %s, is masked as UTF-16", (_name, encode) => {
+  const bytes = encode(`día ✓ t=${githubToken(random)}\r\n`);
+  for (const { start, end } of scanner.scan(bytes, "out.txt")) mask(bytes, start, end);
+  expect(bytes).toEqual(encode(`día ✓ t=SCRUBBED${"x".repeat(32)}\r\n`));
 });
 
 test("a gitleaks:allow comment covers its own line only", () => {
@@ -209,5 +231,7 @@ test("scrubText masks a message and keeps the rest", async () => {
 test("credential files are known by name", () => {
   const sealed = [".env", "a/.env.local", "prod.env", ".ssh/id_ed25519", "a.p12", "/~/.aws/credentials", ".netrc"];
   const plain = [".env.example", "sample.env", ".env.d.ts", "id_rsa.pub", "cacert.pem", "env", "credentials", ".envrc"];
+  sealed.push(".env~", ".env-prod", ".env_local", ".env copy", "#.env#", ".env.swp", "prod.env.bak", "id_rsa.old");
+  plain.push(".env-example", ".env.example~", ".environment", ".git/refs/heads/fix.env", ".git/logs/refs/heads/a.p12");
   expect([...sealed, ...plain].filter(isCredentialFile)).toEqual(sealed);
 });

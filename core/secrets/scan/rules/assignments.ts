@@ -21,6 +21,11 @@ const ASSIGNED = new RegExp(
 );
 /** `set("API_KEY", "…")`, `<add key="Password" value="…"/>` and `<password>…</password>`. */
 const PAIRED = new RegExp(`${QUOTE}(?:, ?| value=)${QUOTE}(${QUOTED_VALUE})(?=[\\\\"'\`])|>(${BARE_VALUE})(?=</)`, "y");
+/** `name: API_KEY` above `value: …`, as in Kubernetes, and the same in JSON, as in an ECS task. */
+const NAME_THEN_VALUE = new RegExp(
+  `(?:${QUOTE})?,?(?:\\s|\\\\{1,4}[nr]){1,80}(?:${QUOTE})?[vV]alue(?:${QUOTE})? ?[:=] ?(?:${QUOTE}(${QUOTED_VALUE})(?=[\\\\"'\`])|(${BARE_VALUE}))`,
+  "y",
+);
 /** `--token …` and `ENV API_KEY …`. */
 const ARGUMENT = new RegExp(` (?:${QUOTE}(${QUOTED_VALUE})(?=[\\\\"'\`])|(${BARE_VALUE}))`, "y");
 const TAKES_ARGUMENT = /^(?:--[a-z-]+|[A-Z]+_[A-Z_]+)$/;
@@ -38,6 +43,8 @@ const REFERENCE = /^[$%@#<{[(~/.]|[$#]\{|\{\{|:\/\/|^arn:|^ENC\[|^sha\d+[-:]|^0x
 
 /** Values with the prefix of a public key: ours, age's, and the publishable keys of Stripe and others. */
 const PUBLIC_VALUE = /^(?:bento-pk-|age1[a-z\d]{58}|pk_(?:live|test)_)/;
+/** What `startproject` and `get_random_secret_key` make. */
+const DJANGO_KEY = /^(?:django-insecure-|(?=.*[!@#$%^&*()]))[a-z\d!@#$%^&*(_=+)-]{50}$/;
 const CONSTANT = /^(?:\w{1,20}\.)?[A-Z][A-Z\d]{0,20}(?:_[A-Z\d]{1,20}){2,12}$/;
 
 function isNameCharacter(code: number): boolean {
@@ -78,6 +85,7 @@ function isGenericSecret(words: string, value: string): boolean {
 
 function genericRule(words: string, value: string, path: string): string | undefined {
   if (HARMLESS_NAME.test(words) || PUBLIC_VALUE.test(value)) return undefined;
+  if (words.endsWith("_secret_key") && DJANGO_KEY.test(value) && entropy(value) >= 4) return "django-secret-key";
   // Base64 can start with a slash, and is otherwise nothing like a path.
   if (REFERENCE.test(value) && !/^\/[a-zA-Z\d+/]{31,}=*$/.test(value)) return undefined;
   if (PASSWORD_NAME.test(words) && (isPassword(value) || isGenericSecret(words, value))) {
@@ -94,7 +102,8 @@ function inspectName({ text, path, report }: Scan, at: number): number {
   matchAt(REST_OF_NAME, text, at);
   const nameEnd = REST_OF_NAME.lastIndex;
   if (nameEnd - at > MAX_NAME) return nameEnd;
-  let match = matchAt(ASSIGNED, text, nameEnd) ?? matchAt(PAIRED, text, nameEnd);
+  let match =
+    matchAt(ASSIGNED, text, nameEnd) ?? matchAt(PAIRED, text, nameEnd) ?? matchAt(NAME_THEN_VALUE, text, nameEnd);
   if (!match && text[nameEnd] !== " ") return nameEnd;
 
   let nameStart = at;

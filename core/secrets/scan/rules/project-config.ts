@@ -56,10 +56,22 @@ function invalid(file: string, problem: string, cause?: unknown): BentoError {
   });
 }
 
+const CAMEL_CASE_KEYS = ["regexTarget", "targetRules", "secretGroup", "disabledRules"];
+
+/** gitleaks reads keys in any case. */
+function withKnownCase(value: unknown): unknown {
+  if (Array.isArray(value)) return value.map(withKnownCase);
+  if (typeof value !== "object" || value === null) return value;
+  const known = (key: string): string => CAMEL_CASE_KEYS.find((each) => each.toLowerCase() === key) ?? key;
+  return Object.fromEntries(
+    Object.entries(value).map(([key, each]) => [known(key.toLowerCase()), withKnownCase(each)]),
+  );
+}
+
 function parseFile(file: string, text: string): z.infer<typeof fileSchema> {
   let document: unknown;
   try {
-    document = parse(text);
+    document = withKnownCase(parse(text));
   } catch (cause) {
     const { message, line } = cause as Error & { line?: number };
     throw invalid(file, `line ${line}: ${message.split("\n")[0]}`, cause);

@@ -10,6 +10,9 @@ const ENDS_IN_ESCAPE = /(?:\\[nrtbf0]|\\u[0-9a-f]{4}|\\x[0-9a-f]{2}|%[0-9a-f]{2}
 /** Vendors lengthen their tokens, so the mask extends to the end of the word. */
 const REST_OF_TOKEN = /[\w-]{0,1000}/y;
 
+/** Prefixes such as `EAAC` are hex themselves, and turn up at the start of ids and checksums. */
+const HEX = /^[\da-f]+$/i;
+
 function startsWord(text: string, at: number): boolean {
   return !isAlphanumeric(text.charCodeAt(at - 1)) || ENDS_IN_ESCAPE.test(text.slice(Math.max(0, at - 10), at));
 }
@@ -38,7 +41,7 @@ function tokenDetector(format: PrefixedFormat): Detector {
       if (rest === undefined) return format.id === "jwt" ? endOfToken(text, bodyStart) : at;
       const end = bodyStart + rest.length;
       if (format.needsBoundary && isAlphanumeric(text.charCodeAt(end))) return end;
-      if (looksGenerated(leading + rest) && !isInsideBlob(text, start, end))
+      if (!HEX.test(text.slice(start, end)) && looksGenerated(leading + rest) && !isInsideBlob(text, start, end))
         report(format.id, start, endOfToken(text, end));
       return end;
     },
