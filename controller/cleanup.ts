@@ -37,7 +37,7 @@ export async function withCleanup<T>(
   } finally {
     let clean = true;
     for (const { action, step } of steps.filter(({ always }) => always || failed).reverse()) {
-      // The caller's signal is often the very reason that we are here.
+      // Not the caller's signal, which may have aborted and would stop the clean-up too.
       await step({ ...operationOf(operation), signal: AbortSignal.timeout(STEP_TIMEOUT_MS) }).catch((error) => {
         clean = false;
         operation.onNote?.(`Could not ${action}: ${messageOf(error)}`);

@@ -32,7 +32,7 @@ export interface DrainedSandbox {
 
 const ALREADY_MOVED = new BentoError("CONFLICT", "It has been moved already");
 
-/** Nobody looks at each sandbox of a fleet, so what `migrate` only warns about is refused here. */
+/** `drain` runs unattended, so it refuses what `migrate` only warns about. */
 const guards: Guards = {
   checkSource({ isolated, hello }, target) {
     if (isolated ? hello.released : target) throw ALREADY_MOVED;

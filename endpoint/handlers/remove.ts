@@ -13,7 +13,7 @@ import { compare } from "./source.ts";
 
 export async function remove(side: OwnSide, { digest }: Requests["remove"]): Promise<Replies["remove"]> {
   removeBundles(side);
-  // It would save the emptied directory as the newest state.
+  // A running sidecar would save the emptied directory as the newest state.
   await retireSidecar(side);
   const left = await removeFiles({ ...side, sidecar: undefined }, digest);
   if (left.length === 0) rmdirSync(side.dir);

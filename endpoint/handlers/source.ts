@@ -25,7 +25,7 @@ import { freeze, renew } from "./processes.ts";
 export async function capture(side: OwnSide, request: Requests["capture"]): Promise<Replies["capture"]> {
   const { hooks, destination } = request;
   const frozen = request.freeze ? await freeze(side) : undefined;
-  // The controller can renew only once it has our answer.
+  // The controller learns the token from our answer, so until then we renew the lease ourselves.
   const renewal = frozen && setInterval(() => renew(side, frozen).catch(() => {}), LEASE_MS / 3);
   try {
     if (!workspaceOf(side).known) adoptId(side, request.workspaceId);
@@ -45,7 +45,7 @@ export async function capture(side: OwnSide, request: Requests["capture"]): Prom
   }
 }
 
-/** The controller has made keys and approvals for the id that `hello` proposed. */
+/** A new workspace must keep the id that `hello` gave, because the controller has made keys and approvals for it. */
 function adoptId(side: OwnSide, id: string): void {
   try {
     updateSettings(side.dir, (document) => document.set("id", id));

@@ -12,7 +12,7 @@ import { readSmallFile } from "./container-files.ts";
 
 const ENGINE_LABEL = "dev.bento.engine";
 const LAUNCHER_PATH = "bin/bento";
-/** Until then, another build's volume may well be wanted again. */
+/** How long another build's unused volume is kept, in case that build runs again. */
 const KEEP_UNUSED_MS = 24 * 60 * 60 * 1000;
 const FILL_ATTEMPTS = 3;
 
@@ -61,7 +61,7 @@ export async function removeUnusedEngines(docker: DockerClient): Promise<void> {
   for (const { Name } of await listVolumes(docker)) await removeIfUnused(docker, Name);
 }
 
-/** The launcher is left out: each user has a copy of their own, and its content is compared instead. */
+/** Identifies an engine by its files' sizes and times. The launcher's time differs per user, so its text is compared. */
 function engineKey({ files }: Engine): string {
   const identity = files
     .filter(({ path }) => path !== LAUNCHER_PATH)

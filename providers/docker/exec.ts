@@ -8,7 +8,7 @@ import type { DockerClient } from "./client.ts";
 /** A frame is one byte for the stream, three unused, four for the length, then the data. */
 const HEADER_BYTES = 8;
 const STDERR_FRAME = 2;
-/** The engine closes the output a moment before it records the exit code. */
+/** The daemon closes the output a moment before it records the exit code. */
 const EXIT_POLL_MS = 10;
 const EXIT_POLLS = 500;
 
