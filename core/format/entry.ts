@@ -36,6 +36,8 @@ export function isRacy(ctimeUs: number, nowMs: number): boolean {
 export const limits = {
   entries: 2_000_000,
   pathLength: 4096,
+  /** What `save` takes. The rest of Linux's 4,096 bytes is for the directory that it is opened in. */
+  savedPathBytes: 3800,
   fileBytes: 2 ** 40,
 } as const;
 

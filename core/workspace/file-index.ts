@@ -82,7 +82,9 @@ export function readFileIndex(store: Store, dir: string): FileIndex | undefined 
     start += slots;
   }
   forgetListingsExcept(new Set(shards.map(({ digest }) => digest)));
-  return { ...cache.header, shards, folderCounts: cache.numbers.slice(start) };
+  // Without a fingerprint no layer is skipped, which would leave out the files of a shard that was dropped here.
+  const rules = shards.length === cache.header.shards.length ? cache.header.rules : undefined;
+  return { ...cache.header, rules, shards, folderCounts: cache.numbers.slice(start) };
 }
 
 export function writeFileIndex(store: Store, dir: string, { folderCounts, ...index }: FileIndex): void {

@@ -1,6 +1,7 @@
 import { join } from "node:path";
 import ignore, { type Ignore } from "ignore";
 import type { Settings } from "../config/settings.ts";
+import { isHistory } from "../extensions/git/layout.ts";
 import { isOutsidePattern } from "../extensions/outside/collect.ts";
 import type { Label } from "../format/label.ts";
 import { readUserText } from "../fs/text.ts";
@@ -59,7 +60,27 @@ export interface Matcher {
   layerOf(path: string, isDirectory: boolean, parentLayer?: string): string;
 }
 
-function compile(patterns: string[]): (path: string, isDirectory: boolean) => boolean {
+type Test = (path: string, isDirectory: boolean) => boolean;
+
+/** A `.git`, or a bare repository that is named like one. */
+const IN_GIT_DIR = /^(.*?\.git)\/(.+)$/s;
+const NAMES_GIT_DIR = /\.git(?:\/|$)/;
+
+/**
+ * A pattern such as `logs/` or `*.idx` is meant for the project's files, and would break its repository. So git's
+ * history goes with its git directory, unless a pattern names that directory.
+ */
+function compile(patterns: string[]): Test {
+  const matches = compilePlain(patterns);
+  const matchesInGitDir = compilePlain(patterns.filter((pattern) => NAMES_GIT_DIR.test(pattern)));
+  return (path, isDirectory) => {
+    const [, gitDir, rest] = (patterns.length > 0 && path.includes(".git/") && IN_GIT_DIR.exec(path)) || [];
+    if (!gitDir || !rest || !isHistory(rest)) return matches(path, isDirectory);
+    return matches(gitDir, true) || matchesInGitDir(path, isDirectory);
+  };
+}
+
+function compilePlain(patterns: string[]): Test {
   if (patterns.length === 0) return () => false;
   let compiled: Ignore | undefined;
   return (path, isDirectory) => {

@@ -1,9 +1,11 @@
 import { statSync } from "node:fs";
-import { join } from "node:path";
+import { basename, join } from "node:path";
 import type { FolderCounts } from "../archive/folder-counts.ts";
 import { MAX_SHARDS } from "../archive/plan.ts";
-import { isMissing } from "../errors.ts";
+import { isMissing, messageOf } from "../errors.ts";
 import type { ExtensionContext } from "../extensions/extension.ts";
+import { filesUnder } from "../extensions/files.ts";
+import { isTemporary } from "../extensions/git/layout.ts";
 import { detectExtensions } from "../extensions/index.ts";
 import { collectOutside } from "../extensions/outside/collect.ts";
 import type { Entry } from "../format/entry.ts";
@@ -13,10 +15,13 @@ import { toNative } from "../fs/names.ts";
 import { type Operation, operationOf } from "../operation.ts";
 import { directoryKey } from "./directory-record.ts";
 import type { FileIndex, IndexedShard } from "./file-index.ts";
+import { findLiveFolders, type LiveFolder } from "./live-folders.ts";
+import { isLockFile } from "./lock-files.ts";
+import { isOwnRemote } from "./own-remote.ts";
 import { buildRules, matcherFor, type Rules, rulesFingerprint } from "./rules.ts";
 import { settledShortcut } from "./settled.ts";
 import { lastSeenShortcut, NO_SHORTCUT, prunableLayers, type Shortcut } from "./shortcut.ts";
-import { describe, type Walk, walk } from "./walk.ts";
+import { describe, isReserved, isTooLong, type Walk, walk } from "./walk.ts";
 import { keepUnixMetadata } from "./windows.ts";
 import { realDir, type Workspace } from "./workspace.ts";
 
@@ -34,7 +39,10 @@ export interface Scan extends Walk {
   unseen: IndexedShard[];
   unseenFolders: Set<string>;
   folderCounts: FolderCounts;
+  liveFolders: LiveFolder[];
   looksAt(layer: string): boolean;
+  /** The layer of a path that has appeared since the walk. Undefined if the walk would have left it out. */
+  layerFor(path: string, isDirectory: boolean): string | undefined;
 }
 
 export interface ScanOptions extends Operation {
@@ -73,7 +81,10 @@ export async function scanWorkspace(workspace: Workspace, index: FileIndex, opti
     scanInside(workspace, usable, rules, way, options);
   const inside = (await walkWith(shortcut)) ?? ((await walkWith(NO_SHORTCUT)) as InsideScan);
 
-  const scan: Scan = { ...inside, rules, extensions, sessions: undefined };
+  const note = (text: string): void => options.onNote?.(text);
+  const liveFolders = findLiveFolders(inside, { dir: workspace.dir, note }, inside.looksAt);
+  const scan: Scan = { ...inside, rules, extensions, liveFolders, sessions: undefined };
+  for (const folder of liveFolders) addOutsideSources(scan, folder, note);
   if (["agent", rules.catchAll, ...(workspace.settings.layers ?? []).map(({ name }) => name)].some(scan.looksAt)) {
     const outside = await collectOutside(extensionContext(workspace, options), extensions);
     scan.sessions = outside.sessions.map((session) => ({ ...session }));
@@ -83,16 +94,17 @@ export async function scanWorkspace(workspace: Workspace, index: FileIndex, opti
   return scan;
 }
 
-type InsideScan = Omit<Scan, "rules" | "extensions" | "sessions">;
+type InsideScan = Omit<Scan, "rules" | "extensions" | "liveFolders" | "sessions">;
 
 /** Undefined if the skipped layers turn out to need walking after all. */
 async function scanInside(
-  { dir, store, env }: Workspace,
+  workspace: Workspace,
   index: FileIndex,
   rules: Rules,
   shortcut: Shortcut,
   options: ScanOptions,
 ): Promise<InsideScan | undefined> {
+  const { dir, store, env } = workspace;
   const { skips, folders } = shortcut;
   const unseen = index.shards.filter(({ layer }) => skips(layer));
   const layers = new Map<string, string>();
@@ -111,17 +123,21 @@ async function scanInside(
 
   const pruned = prunableLayers(rules, skips);
   const ownPaths = new Set([store.root, dataDir(env), keysDir(env)].map(realDir));
+  const matcher = matcherFor(rules);
   const walked = walk({
     dir,
-    matcher: matcherFor(rules),
+    matcher,
     knownLayer: (path) => layers.get(path),
     forced,
     pruned,
     ownPaths,
+    isOwnRemote: (folder, names) => isOwnRemote(workspace, folder, names),
   });
   const linksToWalked = ({ hardLinkTo }: Entry): boolean => hardLinkTo !== undefined && layers.has(hardLinkTo);
   const splitsLink = walked.holdsLinked && unseen.some((shard) => shard.entries().some(linksToWalked));
-  if (splitsLink || !shortcut.holds(walked)) return undefined;
+  // Refs of today with the objects of an earlier save would be a broken repository.
+  const splitsRepository = walked.splitsRepository && shortcut !== NO_SHORTCUT;
+  if (splitsLink || splitsRepository || !shortcut.holds(walked)) return undefined;
   const unwalked = shortcut.unwalked(walked);
   for (const { path, layer, type } of shortcut === NO_SHORTCUT ? [] : walked.found.values()) {
     const isNeededAsFolder = type === "directory" && (folders.has(path) || !pruned.has(layer));
@@ -136,10 +152,30 @@ async function scanInside(
     unseenFolders: folders,
     folderCounts: shortcut.folderCounts ?? index.folderCounts,
     looksAt: (layer) => !skips(layer),
+    layerFor(path, isDirectory) {
+      const isOurs = isReserved(path, basename(path)) || ownPaths.has(join(dir, path)) || walked.remotes.includes(path);
+      if (isOurs || isTooLong(path) || isLockFile(path) || matcher.isIgnored(path, isDirectory)) return undefined;
+      const layer = matcher.layerOf(path, isDirectory);
+      return skips(layer) ? undefined : layer;
+    },
   };
 }
 
-export function addOutside(scan: Walk, { path, source, layer }: { path: string; source: string; layer: string }): void {
+function addOutsideSources(scan: Scan, { path, sources }: LiveFolder, note: (text: string) => void): void {
+  const onUnreadable = (error: unknown): void =>
+    note(`Part of the repository ${path} is not saved: ${messageOf(error)}`);
+  for (const { dir, stored, layer, skip } of sources) {
+    if (layer === undefined) continue;
+    for (const file of filesUnder(dir, { skip: (one) => skip(one) || isTemporary(one), onUnreadable })) {
+      addOutside(scan, { path: stored + file, source: join(dir, file), layer });
+    }
+  }
+}
+
+export function addOutside(
+  scan: Pick<Walk, "found" | "unreadable">,
+  { path, source, layer }: { path: string; source: string; layer: string },
+): void {
   try {
     const stat = statSync(toNative(source));
     if (stat.isFile()) scan.found.set(path, { ...describe(path, layer, stat), source });

@@ -40,7 +40,13 @@ export function lastSeenShortcut(index: FileIndex, rules: Rules, only: string[])
   const shards = index.shards.filter(({ layer }) => skips(layer));
   const pruned = prunableLayers(rules, skips);
   const folders = new Set<string>();
-  for (const shard of shards) for (const { path, type } of shard.entries()) if (type === "directory") folders.add(path);
+  const dotGits = new Set<string>();
+  for (const shard of shards) {
+    for (const { path, type } of shard.entries()) {
+      if (type === "directory") folders.add(path);
+      if (path.endsWith("/.git") && !path.startsWith("/")) dotGits.add(path);
+    }
+  }
 
   const isUnwalked = ({ found }: Walk, path: string): boolean => {
     const parent = found.get(parentOf(path));
@@ -59,7 +65,7 @@ export function lastSeenShortcut(index: FileIndex, rules: Rules, only: string[])
     holds: (walk) => shards.every((shard) => fits(walk, shard)),
     unwalked: (walk) => ({
       ignored: index.ignored.filter((path) => folders.has(parentOf(path)) && isUnwalked(walk, path)),
-      repositories: [],
+      repositories: [...dotGits].filter((path) => isUnwalked(walk, path)).map(parentOf),
     }),
   };
 }

@@ -1,10 +1,14 @@
 import { constants, lstatSync, readdirSync, readlinkSync, type Stats } from "node:fs";
 import { normalize, sep } from "node:path";
+import { toTarName } from "../archive/tar-names.ts";
 import { HEAD_FILE } from "../config/head-file.ts";
-import { isMissing } from "../errors.ts";
-import { assertEntryCount, byPath, type Entry, type Stamp } from "../format/entry.ts";
+import { errno, isMissing } from "../errors.ts";
+import { type DatabaseServer, serverOf } from "../extensions/database-servers.ts";
+import { isGitDirectory, isHistory, isTemporary } from "../extensions/git/layout.ts";
+import { assertEntryCount, byPath, type Entry, limits, type Stamp } from "../format/entry.ts";
 import { TEMP_PREFIX } from "../fs/atomic.ts";
-import { decodeName, toNative } from "../fs/names.ts";
+import { decodeName, encodeName, toNative } from "../fs/names.ts";
+import { isLockFile } from "./lock-files.ts";
 import type { Matcher } from "./rules.ts";
 
 const { S_IFMT, S_IFDIR, S_IFREG, S_IFLNK } = constants;
@@ -31,16 +35,27 @@ export interface WalkOptions {
   pruned?: ReadonlySet<string> | undefined;
   /** Absolute paths of bento's own state, which may lie inside the workspace. */
   ownPaths: ReadonlySet<string>;
+  isOwnRemote(folder: string, names: string[]): boolean;
 }
 
 export interface Walk {
   found: Map<string, Found>;
   unreadable: string[];
+  /** Those of `unreadable` that are left out for their length. */
+  tooLong: string[];
   /** Sockets, FIFOs and devices. */
   skipped: string[];
+  /** What the rules leave out, lock files, and `remotes`. */
   ignored: string[];
+  /** Folders that the workspace is pushed to. */
+  remotes: string[];
   /** Folders that hold a `.git`. */
   repositories: string[];
+  /** The git directories that were entered; "" for the root. */
+  gitDirs: string[];
+  servers: { path: string; server: DatabaseServer }[];
+  /** Whether the history in some git directory is in more than one layer. */
+  splitsRepository?: boolean;
   /** Whether `found` has paths that are there only because they were forced. */
   holdsIgnored?: boolean;
   /** Whether some file in `found` has more than one name. */
@@ -68,21 +83,50 @@ export function readTarget(link: string | Buffer): string {
   return decodeName(readlinkSync(link, "buffer"));
 }
 
-function readNames(folder: string): string[] {
+export function readNames(folder: string): string[] {
   const names = readdirSync(toNative(folder));
   if (!names.some((name) => name.includes("\ufffd"))) return names;
   return readdirSync(toNative(folder), "buffer").map((name) => decodeName(Buffer.from(name)));
 }
 
-/** Lists and stats a workspace. Symlinks are never followed. */
-export function walk({ dir, matcher, knownLayer, forced, pruned, ownPaths }: WalkOptions): Walk {
-  const result: Walk = { found: new Map(), unreadable: [], skipped: [], ignored: [], repositories: [] };
-  const linked = new Map<string, Found[]>();
-  const pending = [{ prefix: "", layer: undefined as string | undefined }];
+/** bento's own files, which no checkpoint holds. */
+export function isReserved(path: string, name: string): boolean {
+  return name.startsWith(TEMP_PREFIX) || path === "bento.yaml" || path === HEAD_FILE;
+}
 
-  function visit(prefix: string, name: string, parentLayer: string | undefined): void {
+/** Whether `open` could not be sure to create this path. */
+export function isTooLong(path: string): boolean {
+  // Even with every name escaped, a shorter one fits.
+  if (path.length < limits.savedPathBytes / 5) return false;
+  return encodeName(toTarName(path)).length > limits.savedPathBytes;
+}
+
+interface Folder {
+  prefix: string;
+  layer: string | undefined;
+  /** The prefix of the git directory that it is, or is in. */
+  git: string | undefined;
+}
+
+/** Lists and stats a workspace. Symlinks are never followed. */
+export function walk({ dir, matcher, knownLayer, forced, pruned, ownPaths, isOwnRemote }: WalkOptions): Walk {
+  const result: Walk = {
+    found: new Map(),
+    unreadable: [],
+    tooLong: [],
+    skipped: [],
+    ignored: [],
+    remotes: [],
+    repositories: [],
+    gitDirs: [],
+    servers: [],
+  };
+  const linked = new Map<string, Found[]>();
+  const pending: Folder[] = [{ prefix: "", layer: undefined, git: undefined }];
+
+  function visit({ prefix, layer: parentLayer, git }: Folder, name: string): void {
     const path = prefix + name;
-    if (name.startsWith(TEMP_PREFIX) || path === "bento.yaml" || path === HEAD_FILE) return;
+    if (isReserved(path, name)) return;
     const absolute = `${dir}/${path}`;
     const stat = lstatSync(toNative(absolute));
     const kind = stat.mode & S_IFMT;
@@ -91,9 +135,14 @@ export function walk({ dir, matcher, knownLayer, forced, pruned, ownPaths }: Wal
     let layer = knownLayer(path);
     // A pattern can depend on whether a path is a folder, so folders are always matched.
     if (layer === undefined || isDirectory) {
-      const isIgnored = matcher.isIgnored(path, isDirectory);
+      const isLock = git === undefined ? isLockFile(path) : isTemporary(path.slice(git.length));
+      const isIgnored = isLock || matcher.isIgnored(path, isDirectory);
       if (isIgnored && !forced?.has(path)) {
         result.ignored.push(path);
+        return;
+      }
+      if (isTooLong(path) && !forced?.has(path)) {
+        result.tooLong.push(path);
         return;
       }
       result.holdsIgnored ||= isIgnored;
@@ -106,7 +155,8 @@ export function walk({ dir, matcher, knownLayer, forced, pruned, ownPaths }: Wal
     const found = describe(path, layer, stat, kind === S_IFLNK ? readTarget(toNative(absolute)) : undefined);
     result.found.set(path, found);
     if (name === ".git") result.repositories.push(prefix.slice(0, -1) || ".");
-    if (isDirectory && !pruned?.has(layer)) pending.push({ prefix: `${path}/`, layer });
+    if (git !== undefined && layer !== parentLayer) result.splitsRepository ||= isHistory(path.slice(git.length));
+    if (isDirectory && !pruned?.has(layer)) pending.push({ prefix: `${path}/`, layer, git });
     if (kind === S_IFREG && stat.nlink > 1) {
       // Inode numbers can be too large for a float, and then only look equal.
       const inode = Number.isSafeInteger(stat.ino) ? stat.ino : lstatSync(toNative(absolute), { bigint: true }).ino;
@@ -115,25 +165,44 @@ export function walk({ dir, matcher, knownLayer, forced, pruned, ownPaths }: Wal
     }
   }
 
+  function noteFailure(path: string, error: unknown): void {
+    if (errno(error) === "ENAMETOOLONG") result.tooLong.push(path);
+    else if (!isMissing(error)) result.unreadable.push(path);
+  }
+
   for (let folder = pending.pop(); folder; folder = pending.pop()) {
-    const { prefix, layer } = folder;
+    const { prefix } = folder;
+    const path = prefix.slice(0, -1);
     let names: string[] = [];
     try {
       names = readNames(`${dir}/${prefix}`);
     } catch (error) {
       if (prefix === "" && !(isMissing(error) && forced)) throw error;
-      if (!isMissing(error)) result.unreadable.push(prefix.slice(0, -1));
+      noteFailure(path, error);
     }
+    if (path !== "" && isOwnRemote(path, names) && !forced?.has(path)) {
+      result.found.delete(path);
+      result.remotes.push(path);
+      result.ignored.push(path);
+      continue;
+    }
+    if (isGitDirectory(names) || `/${path}`.endsWith("/.git")) {
+      folder.git = prefix;
+      result.gitDirs.push(path);
+    }
+    const server = folder.git === undefined ? serverOf(names) : undefined;
+    if (server) result.servers.push({ path, server });
     for (const name of names) {
       try {
-        visit(prefix, name, layer);
+        visit(folder, name);
       } catch (error) {
-        if (!(error instanceof Error && "syscall" in error)) throw error;
-        if (!isMissing(error)) result.unreadable.push(prefix + name);
+        if (errno(error) === undefined) throw error;
+        noteFailure(prefix + name, error);
       }
     }
     assertEntryCount(result.found.size);
   }
+  result.unreadable.push(...result.tooLong);
   result.holdsLinked = linked.size > 0;
   for (const names of linked.values()) {
     const [first, ...others] = names.sort(byPath);

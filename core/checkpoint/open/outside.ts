@@ -71,7 +71,7 @@ export async function writeOutside(
   const result = await placeOutside(context, checkpoint.label, files, { allowExternal, keepLiveSessions, undo });
 
   // A file that was placed as it is need not be read again by the next save or open.
-  const now: Walk = { found: new Map(), unreadable: [], skipped: [], ignored: [], repositories: [] };
+  const now: Pick<Walk, "found" | "unreadable"> = { found: new Map(), unreadable: [] };
   const wasHere = scan.found;
   for (const file of (await collectOutside(context, checkpoint.label.extensions ?? [])).files) addOutside(now, file);
   for (const wanted of allowed) {

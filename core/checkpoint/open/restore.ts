@@ -15,6 +15,7 @@ import type { Resolved } from "../read/resolve.ts";
 import { backUp } from "../save/backup.ts";
 import { loadHead } from "../save/baseline.ts";
 import { settingsDigest } from "../save/record.ts";
+import { adaptOpenedAlternates } from "./alternates.ts";
 import { applyPlan, changedSinceScan } from "./apply.ts";
 import type { OpenRequest } from "./context.ts";
 import { type OutsideWrites, planOutside, writeOutside } from "./outside.ts";
@@ -110,6 +111,7 @@ async function attemptRestore(request: Request, head: Checkpoint | undefined): P
   const wroteAt = Date.now();
   result.external = written.placed;
   result.withheldFiles = written.withheld;
+  adaptOpenedAlternates(checkpoint.label, scan, outside, result);
   result.withheldSettings = adopt(false);
   const { owner } = staging;
   if (owner && adopts) lchownSync(join(dir, SETTINGS_FILE), owner.uid, owner.gid);

@@ -7,9 +7,9 @@ import { type FileIndex, writeFileIndex } from "../../workspace/file-index.ts";
 import type { Scan } from "../../workspace/scan.ts";
 import type { Workspace } from "../../workspace/workspace.ts";
 import type { OpenResult } from "../open/types.ts";
+import { takeConsistentSnapshot } from "./live/consistent-snapshot.ts";
 import { BACKUP_STATUS, describeContent, describeSave, isUnchanged, writeCheckpoint } from "./record.ts";
 import { secretPolicy } from "./secret-policy.ts";
-import { takeSnapshot } from "./snapshot.ts";
 
 export interface BackupInput {
   workspace: Workspace;
@@ -31,7 +31,7 @@ export async function backUp(input: BackupInput, operation: Operation): Promise<
     if (shard.entries().some(({ path }) => endangered.has(path))) checkBlob(store, shard.digest);
   }
   const policy = await secretPolicy(workspace, { unattended: true });
-  const snapshot = await takeSnapshot(workspace, { ...scan, found: new Map(scan.found) }, index, policy, operation);
+  const { snapshot } = await takeConsistentSnapshot({ workspace, scan, index, policy }, operation);
   const unreadable = new Set(snapshot.unreadable);
   const lost = input.endangered.filter((path) => unreadable.has(path));
   if (lost.length > 0) {

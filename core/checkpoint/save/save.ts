@@ -11,6 +11,8 @@ import { scanWorkspace } from "../../workspace/scan.ts";
 import { removeStaging } from "../../workspace/staging.ts";
 import { loadWorkspace, type Workspace, withWorkspaceLock } from "../../workspace/workspace.ts";
 import { loadHead, loadIndex } from "./baseline.ts";
+import { takeConsistentSnapshot } from "./live/consistent-snapshot.ts";
+import { saveNotes } from "./notes.ts";
 import {
   BACKUP_STATUS,
   describeContent,
@@ -20,7 +22,6 @@ import {
   writeCheckpoint,
 } from "./record.ts";
 import { secretPolicy } from "./secret-policy.ts";
-import { takeSnapshot } from "./snapshot.ts";
 import type { SaveOptions, SaveResult } from "./types.ts";
 
 /** Checkpoints a directory. A file that cannot be read does not fail the save: look at `unreadable`. */
@@ -59,8 +60,17 @@ async function saveLocked(workspace: Workspace, options: SaveOptions): Promise<S
   const head = loadHead(workspace, options);
   const baseline = await loadIndex(workspace, head, options);
   const policy = await secretPolicy(workspace, options);
-  const scan = await scanWorkspace(workspace, baseline, options);
-  const snapshot = await takeSnapshot(workspace, scan, baseline, policy, options);
+  const { scan, snapshot, inconsistent } = await takeConsistentSnapshot(
+    {
+      workspace,
+      scan: await scanWorkspace(workspace, baseline, options),
+      index: baseline,
+      policy,
+      // The first scan has given its notes.
+      rescan: (index) => scanWorkspace(workspace, index, { ...options, onNote: undefined }),
+    },
+    options,
+  );
   options.signal?.throwIfAborted();
   const { checkpoint, tag, created } = await commit({ workspace, head, scan, snapshot, policy }, options);
   moveHead(workspace, checkpoint.digest, options);
@@ -74,8 +84,7 @@ async function saveLocked(workspace: Workspace, options: SaveOptions): Promise<S
     writeFileIndex(store, dir, snapshot.index);
   }
 
-  for (const path of scan.skipped) options.onNote?.(`Skipped ${path}: sockets, FIFOs and devices cannot be saved`);
-  for (const path of snapshot.restless) options.onNote?.(`${path} kept changing, and is saved as it was last read`);
+  for (const note of saveNotes(baseline, scan, snapshot)) options.onNote?.(note);
   const { shards, sealed } = snapshot.index;
   return {
     workspaceId: workspace.id,
@@ -89,6 +98,7 @@ async function saveLocked(workspace: Workspace, options: SaveOptions): Promise<S
     shards: shards.length,
     shardsPacked: snapshot.shardsPacked,
     unreadable: snapshot.unreadable,
+    inconsistent: inconsistent.length > 0 ? inconsistent : undefined,
     skipped: scan.skipped.sort(),
     ignored: scan.ignored.sort(),
     sealed: sealed.map(({ path, kind }) => ({ path, kind })),

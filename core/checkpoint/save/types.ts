@@ -15,6 +15,11 @@ export interface SaveOptions extends Operation {
   allowEmpty?: boolean | undefined;
   /** Runs no `pre_save` or `post_save` hook. */
   skipHooks?: boolean | undefined;
+  /**
+   * Stops the processes that write to a database's directory, so that it can be copied at one instant. Resolves to the
+   * function that lets them go on, or to undefined if they cannot be stopped.
+   */
+  freezeWriters?: ((dir: string) => Promise<(() => void) | undefined>) | undefined;
 }
 
 export interface SaveResult {
@@ -31,11 +36,13 @@ export interface SaveResult {
   bytesAdded: number;
   shards: number;
   shardsPacked: number;
-  /** Files and directories that could not be read, and are not in the checkpoint. */
+  /** Files and directories that could not be read or have too long a path, and are not in the checkpoint. */
   unreadable: string[];
+  /** Directories of database servers that never paused, so that their copies may be damaged. Absent if there is none. */
+  inconsistent?: string[] | undefined;
   /** Sockets, FIFOs and devices. */
   skipped: string[];
-  /** Paths that ignore rules leave out; a directory stands for its content. */
+  /** Paths that ignore rules leave out, and lock files; a directory stands for its content. */
   ignored: string[];
   /** Files that are sealed whole, or had secrets scrubbed. */
   sealed: Pick<SealedFile, "path" | "kind">[];

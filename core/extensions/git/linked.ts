@@ -5,10 +5,12 @@ import { messageOf, toBentoError } from "../../errors.ts";
 import { tempName, writeFileAtomic } from "../../fs/atomic.ts";
 import { inside } from "../../fs/paths.ts";
 import type { StagedFile } from "../extension.ts";
-import { below, filesUnder, isPlainPath, linkStatOf, namesOf, realPath, statOf, textOf } from "../files.ts";
+import { below, isPlainPath, linkStatOf, realPath, statOf, textOf } from "../files.ts";
 import type { Host } from "../host.ts";
 import { install } from "../outside/merge.ts";
 import { checkedPath, handOver, refusal } from "../outside/target.ts";
+import { ALTERNATES, adaptAlternates, lenderSource, lendersOf } from "./alternates.ts";
+import type { GitSource } from "./layout.ts";
 
 // A linked worktree's `.git` is a file that points into a repository elsewhere. A checkpoint carries that
 // repository, and where the pointer leads nowhere, `open` puts it in the pointer's place.
@@ -48,42 +50,46 @@ export function linkedRepository(worktree: string): LinkedRepository | undefined
   return { own: realPath(own), common: realPath(resolve(own, common ?? ".")) };
 }
 
-/** The files of the outside repositories that the workspace, or a folder at its top, is a worktree of. */
-export function collectLinkedRepositories(host: Host): { path: string; source: string }[] {
-  const folders = ["", ...namesOf(host.dir, "directory").filter((name) => name !== ".git")];
-  const carried: string[] = [];
-  return folders.flatMap((folder) => {
-    const worktree = join(host.dir, folder);
-    const target = pointerTarget(worktree);
-    if (!target || [host.dir, ...carried].some((dir) => inside(dir, realPath(target)) !== undefined)) return [];
-    const repository = linkedRepository(worktree);
-    if (!repository) {
-      const hint = statOf(target) ? "it does not point back; `git worktree repair` may help" : "it is missing";
-      host.note(`The repository of ${worktree} is not saved: ${target} is outside the workspace, and ${hint}`);
-      return [];
-    }
-    carried.push(repository.own);
-    const stored = `${STORED_REPOSITORIES}/${folder ? `${folder}/` : ""}.git`;
-    return [...repositoryFiles(repository)].map(([path, source]) => ({ path: `${stored}/${path}`, source }));
-  });
+/**
+ * Where the files are of the outside repository that `folder` is a worktree of. None if it is in the workspace, or in
+ * one of `carried`, to which it is added.
+ */
+export function linkedSources(host: Pick<Host, "dir" | "note">, folder: string, carried: string[]): GitSource[] {
+  const worktree = join(host.dir, folder);
+  const target = pointerTarget(worktree);
+  if (!target || [host.dir, ...carried].some((dir) => inside(dir, realPath(target)) !== undefined)) return [];
+  const repository = linkedRepository(worktree);
+  if (!repository) {
+    // Published packages contain stray pointers.
+    if (folder.includes("/") && !statOf(target)) return [];
+    const hint = statOf(target) ? "it does not point back; `git worktree repair` may help" : "it is missing";
+    host.note(`The repository of ${worktree} is not saved: ${target} is outside the workspace, and ${hint}`);
+    return [];
+  }
+  const { own, common } = repository;
+  if (own !== common && statOf(join(common, "reftable/tables.list"))) {
+    throw new Error("its refs are in git's reftable format");
+  }
+  carried.push(own);
+  const stored = `${STORED_REPOSITORIES}/${folder ? `${folder}/` : ""}.git/`;
+  const isOwnOnly = (path: string): boolean => (path.includes("/") ? PER_WORKTREE.test(path) : !SHARED.has(path));
+  return [
+    ...(own === common
+      ? []
+      : [{ dir: common, stored, skip: (path: string) => path === ALTERNATES || isOwnOnly(path) }]),
+    { dir: own, stored, skip: (path) => path === ALTERNATES || LINK_FILES.has(path) },
+    ...allLenders(common, host).map((dir) => lenderSource(dir, `${stored}objects/`)),
+  ];
 }
 
-function repositoryFiles({ own, common }: LinkedRepository): Map<string, string> {
-  const files = new Map<string, string>();
-  const add = (dir: string, skip: (path: string) => boolean): void => {
-    for (const path of filesUnder(dir, { skip: (each) => each.endsWith(".lock") || skip(each) })) {
-      files.set(path, join(dir, path));
-    }
-  };
-  if (own !== common) add(common, (path) => (path.includes("/") ? PER_WORKTREE.test(path) : !SHARED.has(path)));
-  if (files.has("reftable/tables.list")) throw new Error("its refs are in git's reftable format");
-  add(own, (path) => LINK_FILES.has(path));
-  return files;
+function allLenders(gitDir: string, host: Pick<Host, "dir" | "note">): string[] {
+  const { within, outside } = lendersOf(gitDir, host);
+  return [...within.map((path) => join(host.dir, path)), ...outside];
 }
 
 function parseStoredFile(path: string): { folder: string; rest: string } | undefined {
   const stored = below(STORED_REPOSITORIES, path);
-  const match = stored !== undefined && isPlainPath(stored) ? /^((?:[^/]+\/)??)\.git\/(.+)$/s.exec(stored) : null;
+  const match = stored !== undefined && isPlainPath(stored) ? /^((?:[^/]+\/)*?)\.git\/(.+)$/s.exec(stored) : null;
   return match ? { folder: match[1] ?? "", rest: match[2] ?? "" } : undefined;
 }
 
@@ -100,7 +106,7 @@ export function placeRepositories(host: Host, files: StagedFile[], savedOn: stri
     try {
       const linked = linkedRepository(resolve(host.dir, folder));
       if (!linked) placeRepository(host, folder, arrivals);
-      else if (savedOn !== hostname()) assertNothingNew(linked, arrivals);
+      else if (savedOn !== hostname()) assertNothingNew(host, linked, arrivals);
     } catch (error) {
       if (toBentoError(error).code === "DISK_FULL") throw error;
       host.note(`The git repository of ${join(host.dir, folder)} was not restored: ${messageOf(error)}`);
@@ -111,9 +117,10 @@ export function placeRepositories(host: Host, files: StagedFile[], savedOn: stri
 }
 
 /** A repository outside the workspace is never written to, so commits made on another machine must not go unnoticed. */
-function assertNothingNew({ common }: LinkedRepository, files: StagedFile[]): void {
-  const objects = files.flatMap(({ path }) => /\/\.git\/(objects\/.+)$/.exec(path)?.[1] ?? []);
-  if (objects.every((path) => statOf(join(common, path)))) return;
+function assertNothingNew(host: Host, { common }: LinkedRepository, files: StagedFile[]): void {
+  const objects = files.flatMap(({ path }) => /\/\.git\/objects\/(.+)$/.exec(path)?.[1] ?? []);
+  const folders = [join(common, "objects"), ...allLenders(common, host)];
+  if (objects.every((path) => folders.some((folder) => statOf(join(folder, path))))) return;
   throw refusal(
     `it may have commits that ${common} lacks. Open the checkpoint in a new directory, and fetch from that`,
   );
@@ -135,6 +142,9 @@ function placeRepository(host: Host, folder: string, files: StagedFile[]): void 
       if (own === undefined || own === text) continue;
       writeFileAtomic(config, own);
       handOver(config);
+    }
+    for (const path of files.flatMap((file) => parseStoredFile(file.path)?.rest ?? [])) {
+      if (`/${path}`.endsWith(`/${ALTERNATES}`)) adaptAlternates(join(built, path), { dir: host.dir, known: [] });
     }
     rmSync(pointer, { force: true });
     renameSync(built, pointer);

@@ -4,7 +4,6 @@ import { inside } from "../../fs/paths.ts";
 import { extensions } from "../catalog.ts";
 import type { AgentHome, ExtensionContext } from "../extension.ts";
 import { entriesOf, filesUnder, realPath, statOf } from "../files.ts";
-import { collectLinkedRepositories } from "../git/linked.ts";
 import { type Host, openHost } from "../host.ts";
 import { type Session, SUMMARY_KEY, summarize } from "../transcripts/summary.ts";
 import { comparableCopy, isSideFile, sweepExports } from "./exports.ts";
@@ -18,8 +17,8 @@ export { locateOutside, placeOutside } from "./place.ts";
 const NOT_SETTINGS = new Set(["node_modules", ".git", ".system", ".venv", "__pycache__", ".DS_Store"]);
 
 /**
- * What a checkpoint takes from outside the workspace: the named agents' state, the custom layers' outside
- * patterns, and the repositories of linked git worktrees. What cannot be read is left out with a note.
+ * What a checkpoint takes from outside the workspace, besides git's files: the named agents' state, and the custom
+ * layers' outside patterns. What cannot be read is left out with a note.
  */
 export async function collectOutside(
   context: ExtensionContext,
@@ -53,10 +52,6 @@ export async function collectOutside(
     ({ path, source }) => !isIgnored(path) && !isPrivate(source) && !ownSources.has(source),
   );
   const files = withDatabasesFolded(host, [...own, ...allowed]);
-  const catchAll = context.settings.layers?.find((layer) => layer.catch_all)?.name ?? "project";
-  attempt(host, "The repository of a linked git worktree", () => {
-    for (const file of collectLinkedRepositories(host)) files.push({ ...file, layer: catchAll });
-  });
   try {
     sweepExports(host, files);
   } catch {

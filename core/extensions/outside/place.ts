@@ -5,6 +5,7 @@ import { inside } from "../../fs/paths.ts";
 import { extensions } from "../catalog.ts";
 import type { Agent, Delivery, ExtensionContext, StagedFile, Target } from "../extension.ts";
 import { below, isPlainPath, realPath, statOf } from "../files.ts";
+import { BORROWED_OBJECTS, placeBorrowed } from "../git/alternates.ts";
 import { placeRepositories, STORED_REPOSITORIES } from "../git/linked.ts";
 import { type Host, openHost } from "../host.ts";
 import { findQuietly } from "../transcripts/sessions.ts";
@@ -27,6 +28,11 @@ interface Placement {
   agent?: Agent;
 }
 
+/** These go into the workspace, whatever their stored path says. */
+function isGitFile(path: string): boolean {
+  return [STORED_REPOSITORIES, BORROWED_OBJECTS].some((root) => below(root, path) !== undefined);
+}
+
 const ownSources = new WeakMap<ExtensionContext, Map<Agent, Map<string, string>>>();
 
 /**
@@ -38,7 +44,7 @@ export function locateOutside(
   _label: Label,
   path: string,
 ): { destination?: string | undefined; needsApproval: boolean } {
-  if (below(STORED_REPOSITORIES, path) !== undefined) return { needsApproval: false };
+  if (isGitFile(path)) return { needsApproval: false };
   const host = openHost({ ...context, onNote: undefined });
   try {
     const { target, agent } = placementOf(host, path);
@@ -67,11 +73,12 @@ export async function placeOutside(
 ): Promise<{ placed: string[]; withheld: string[] }> {
   const host = openHost(context);
   const delivery: Delivery = { host, origin: label.origin?.dir, allowExternal, keepLiveSessions, undo };
-  const isRepository = ({ path }: StagedFile): boolean => below(STORED_REPOSITORIES, path) !== undefined;
+  const under = (root: string): StagedFile[] => files.filter(({ path }) => below(root, path) !== undefined);
   const placed: string[] = [];
-  const withheld = placeRepositories(host, files.filter(isRepository), label.origin?.host);
+  const withheld = placeRepositories(host, under(STORED_REPOSITORIES), label.origin?.host);
+  withheld.push(...placeBorrowed(host, under(BORROWED_OBJECTS)));
   const isPrivate = privacyTest(host);
-  for (const incoming of files.filter((file) => !isRepository(file)).sort((a, b) => (a.path < b.path ? -1 : 1))) {
+  for (const incoming of files.filter(({ path }) => !isGitFile(path)).sort((a, b) => (a.path < b.path ? -1 : 1))) {
     context.signal?.throwIfAborted();
     try {
       const outcome = place(delivery, incoming, isPrivate);

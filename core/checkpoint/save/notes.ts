@@ -1,0 +1,28 @@
+import { BORROWED_OBJECTS } from "../../extensions/git/alternates.ts";
+import { limits } from "../../format/entry.ts";
+import type { FileIndex } from "../../workspace/file-index.ts";
+import type { Scan } from "../../workspace/scan.ts";
+import type { Snapshot } from "./snapshot.ts";
+
+const SHOWN_OF_LONG_PATH = 120;
+
+/** What the user should know about a save that has succeeded. `before` is the index that it started from. */
+export function* saveNotes(before: FileIndex, scan: Scan, snapshot: Snapshot): Iterable<string> {
+  for (const path of scan.skipped) yield `Skipped ${path}: sockets, FIFOs and devices cannot be saved`;
+  for (const path of snapshot.restless) yield `${path} kept changing, and is saved as it was last read`;
+  for (const path of scan.tooLong) {
+    const reason = `its path is too long to open again (the limit is ${limits.savedPathBytes} bytes)`;
+    yield `Not saved: ${path.slice(0, SHOWN_OF_LONG_PATH)}…, because ${reason}`;
+  }
+  for (const path of scan.remotes.filter((one) => !before.ignored.includes(one))) {
+    yield `${path} is a remote of this workspace, so it is left out of checkpoints. It is no backup of this disk.`;
+  }
+  for (const { path, sources } of scan.liveFolders) {
+    const lenders = sources.filter(({ stored }) => stored.startsWith(BORROWED_OBJECTS));
+    const wasSaved = (stored: string): boolean =>
+      before.shards.some((shard) => shard.entries().some((entry) => entry.path.startsWith(stored)));
+    for (const { dir } of lenders.filter(({ stored }) => !wasSaved(stored))) {
+      yield `${path} borrows git objects through its alternates file, so checkpoints hold all the objects in ${dir}`;
+    }
+  }
+}
