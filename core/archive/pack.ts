@@ -12,14 +12,14 @@ import {
   type ScanRules,
 } from "../secrets/scan/scanner.ts";
 import { Scrubber, type Secret, secretDigest, WINDOW_MARGIN, type WindowScans } from "./scrubber.ts";
-import { ShardWriter, type WrittenShard } from "./shard-writer.ts";
+import { ShardWriter, type WriterOptions, type WrittenShard } from "./shard-writer.ts";
 import { BLOCK, encodeHeader, paddingAfter } from "./tar-header.ts";
 
 const WINDOW_BYTES = 1024 * 1024;
 /** A larger credential file is scanned like any other: sealing holds a file in memory several times over. */
 const MAX_SEALED_BYTES = 32 * 1024 * 1024;
 const READ_ATTEMPTS = 3;
-const ZEROS = Buffer.alloc(2 * BLOCK);
+const ZEROS = Buffer.alloc(BLOCK);
 
 export interface PackItem {
   path: string;
@@ -36,12 +36,10 @@ export interface PackItem {
   inGit?: string[] | undefined;
 }
 
-export interface PackJob {
+export interface PackJob extends WriterOptions {
   dir: string;
   /** In path order. */
   items: PackItem[];
-  output: string;
-  threads: number;
   sealCredentials: boolean;
   scanRules: ScanRules | undefined;
 }
@@ -60,7 +58,7 @@ export interface PackedShard extends WrittenShard {
 
 export async function packShard(job: PackJob, checkAborted: () => void): Promise<PackedShard> {
   const scanner = job.scanRules && (await createScanner(job.scanRules));
-  const writer = new ShardWriter(job.output, job.threads);
+  const writer = new ShardWriter(job);
   try {
     return await new Packer(job, writer, scanner, checkAborted).run();
   } finally {
@@ -123,7 +121,6 @@ class Packer {
       }
       if (this.writer.isBehind) await this.writer.keepUp();
     }
-    this.writer.write(ZEROS);
     return { ...this.result, ...(await this.writer.finish()), stamps: stampsFrom(this.stamps) };
   }
 
@@ -154,7 +151,7 @@ class Packer {
   }
 
   private addEmpty(entry: Entry, stamp: Stamp, asLink = false): void {
-    this.writer.write(encodeHeader(entry, asLink));
+    this.writer.writeHeader(encodeHeader(entry, asLink), entry.path, 0);
     this.record(entry, stamp);
   }
 
@@ -200,7 +197,7 @@ class Packer {
       }
       const scrubber = this.scanner && !isCredential ? new Scrubber(this.scanner, item) : undefined;
       scrubber?.scrub(content, 0, 0, content.length);
-      this.writer.write(encodeHeader(entry));
+      this.writer.writeHeader(encodeHeader(entry), entry.path, entry.size);
       this.writer.write(content);
       this.endFile(entry, stamp, stat, scrubber);
       return true;
@@ -265,7 +262,7 @@ class Packer {
   private async stream(item: PackItem, entry: Entry, fd: number): Promise<Scrubber | undefined> {
     const scrubber = this.scanner && new Scrubber(this.scanner, item, item.scans ?? {});
     const margin = scrubber ? WINDOW_MARGIN : 0;
-    this.writer.write(encodeHeader(entry));
+    this.writer.writeHeader(encodeHeader(entry), entry.path, entry.size);
     for (let start = 0; start < entry.size; start += WINDOW_BYTES) {
       this.checkAborted();
       const end = Math.min(entry.size, start + WINDOW_BYTES);

@@ -4,11 +4,8 @@ import { createGunzip, gunzipSync } from "node:zlib";
 import { BentoError, errno } from "../errors.ts";
 import type { Entry } from "../format/entry.ts";
 import { type BlobReader, chunksOf, corruptBlob, hashBlob, openBlob, type StoredBlob } from "../oci/blob-reader.ts";
-import { MEMBER_BYTES, MEMBER_HEADER_BYTES, memberLength } from "./gzip-members.ts";
+import { MAX_MEMBER_BYTES, MEMBER_BYTES, MEMBER_HEADER_BYTES, memberLength } from "./gzip-members.ts";
 import { type EntryVisitor, TarReader } from "./tar-reader.ts";
-
-/** Above `MEMBER_BYTES`, so that a later release may write larger members. */
-const MAX_MEMBER_BYTES = 16 * 1024 * 1024;
 
 /**
  * Shows a shard's entries to `visit`, and returns them. The digest is checked last, so nothing that

@@ -1,6 +1,7 @@
 import { existsSync, readdirSync, rmSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { BentoError, toBentoError } from "../errors.ts";
+import { compactSources } from "../oci/compact.ts";
 import { tagOf } from "../oci/layout.ts";
 import { type Descriptor, isDigest } from "../oci/spec.ts";
 import type { Store } from "../oci/store.ts";
@@ -74,6 +75,7 @@ export async function prune(workspace: Workspace, options: PruneOptions): Promis
     const { removed, kept, dropped, live } = planOrRefuse(workspace, options, sizes);
     const liveBlobs = new Set(live.flatMap(({ blobs }) => blobs));
     const dead = [...sizes.keys()].filter((digest) => !liveBlobs.has(digest));
+    let compacted = 0;
     if (!options.dryRun) {
       store.reclaimTemporaries();
       sweepListings(store, liveBlobs);
@@ -84,14 +86,15 @@ export async function prune(workspace: Workspace, options: PruneOptions): Promis
         await store.layout(id).update(without, operationOf(options));
       }
       store.removeBlobs(dead);
+      compacted = await compactSources(store, new Set(live.flatMap(({ named }) => named)));
       openVault(store, env).sweep(new Set(live.flatMap(({ sealed }) => sealed)));
     }
     return {
       removed: removed.map(({ digest, tags, created }) => ({ digest, tags, created })),
       kept: kept.length,
       blobsRemoved: dead.length,
-      bytesFreed: totalSize(dead, sizes),
-      bytesKept: totalSize(liveBlobs, sizes),
+      bytesFreed: totalSize(dead, sizes) + compacted,
+      bytesKept: totalSize(liveBlobs, sizes) - compacted,
     };
   });
 }

@@ -1,12 +1,13 @@
 import { createHash } from "node:crypto";
 import { closeSync, fstatSync, openSync } from "node:fs";
-import { join } from "node:path";
 import { setImmediate } from "node:timers/promises";
 import { BentoError, isMissing } from "../errors.ts";
 import { readFully } from "../fs/io.ts";
-import { hexOf } from "./spec.ts";
+import { fileOf, readRecipe } from "./blob-files.ts";
+import { type Recipe, rangeFinder, recipeSize } from "./recipe.ts";
 
 const CHUNK_BYTES = 256 * 1024;
+const OPEN_SOURCES = 8;
 const REPAIR_HINT = "Run `bento verify` to see what is affected; `bento pull` fetches a good copy from a remote.";
 
 export function missingBlob(digest: string): BentoError {
@@ -34,17 +35,67 @@ export interface BlobReader {
   close(): void;
 }
 
-export function openBlob({ storeRoot, digest }: StoredBlob): BlobReader {
+function openIfPresent(path: string): number | undefined {
   try {
-    const fd = openSync(join(storeRoot, "blobs", "sha256", hexOf(digest)), "r");
-    return {
-      size: fstatSync(fd).size,
-      read: (buffer, position) => readFully(fd, buffer, position),
-      close: () => closeSync(fd),
-    };
+    return openSync(path, "r");
   } catch (error) {
-    throw isMissing(error) ? missingBlob(digest) : error;
+    if (isMissing(error)) return undefined;
+    throw error;
   }
+}
+
+export function openBlob(blob: StoredBlob): BlobReader {
+  const { storeRoot, digest } = blob;
+  let fd = openIfPresent(fileOf(storeRoot, "whole", digest));
+  const recipe = fd === undefined ? readRecipe(storeRoot, digest) : undefined;
+  if (recipe) return openRecipe(blob, recipe);
+  // A whole blob may have replaced the recipe just now.
+  fd ??= openIfPresent(fileOf(storeRoot, "whole", digest));
+  if (fd === undefined) throw missingBlob(digest);
+  const file = fd;
+  return {
+    size: fstatSync(file).size,
+    read: (buffer, position) => readFully(file, buffer, position),
+    close: () => closeSync(file),
+  };
+}
+
+/** Reads the blob that a flat recipe describes. `files` has the paths of sources that are not in the store yet. */
+export function openRecipe({ storeRoot, digest }: StoredBlob, recipe: Recipe, files?: Map<string, string>): BlobReader {
+  const find = rangeFinder(recipe);
+  /** The one used longest ago comes first. */
+  const open = new Map<string, number>();
+  function descriptorOf(source: string): number {
+    const fd =
+      open.get(source) ??
+      openIfPresent(files?.get(source) ?? fileOf(storeRoot, "whole", source)) ??
+      openIfPresent(fileOf(storeRoot, "pack", source));
+    if (fd === undefined) throw missingBlob(digest);
+    open.delete(source);
+    open.set(source, fd);
+    for (const [oldest, its] of open.size > OPEN_SOURCES ? open : []) {
+      open.delete(oldest);
+      closeSync(its);
+      break;
+    }
+    return fd;
+  }
+  return {
+    size: recipeSize(recipe),
+    read(buffer, position) {
+      let filled = 0;
+      for (const { source, offset, length } of find(position, buffer.length)) {
+        const read = readFully(descriptorOf(source), buffer.subarray(filled, filled + length), offset);
+        filled += read;
+        if (read < length) break;
+      }
+      return filled;
+    },
+    close() {
+      for (const fd of open.values()) closeSync(fd);
+      open.clear();
+    },
+  };
 }
 
 /** Each chunk is a new buffer, which the caller may keep. */
@@ -79,8 +130,8 @@ export function verifyBlob(blob: StoredBlob): void {
 }
 
 /** Lets timers and signals run between chunks. */
-export async function* streamBlob(blob: StoredBlob): AsyncGenerator<Buffer> {
-  const reader = openBlob(blob);
+export async function* streamFrom(open: () => BlobReader): AsyncGenerator<Buffer> {
+  const reader = open();
   try {
     for (const chunk of chunksOf(reader)) {
       yield chunk;

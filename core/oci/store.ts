@@ -10,12 +10,16 @@ import {
   writeFileSync,
 } from "node:fs";
 import { join } from "node:path";
-import { syncFile } from "../fs/atomic.ts";
+import { BentoError } from "../errors.ts";
+import { syncDirectory, syncFile } from "../fs/atomic.ts";
 import { withLock } from "../fs/lock.ts";
 import { ownedName, ownerState } from "../fs/owner.ts";
 import type { Operation } from "../operation.ts";
-import { corruptBlob, openBlob, type StoredBlob, streamBlob } from "./blob-reader.ts";
-import { isWorkspaceId, Layout } from "./layout.ts";
+import { BLOB_FORMS, type BlobForm, fileOf, fileSize, folderOf, readRecipe, sourceSize } from "./blob-files.ts";
+import { corruptBlob, openBlob, type StoredBlob, streamFrom } from "./blob-reader.ts";
+import { Layout } from "./layout.ts";
+import { type Recipe, recipeSize, sourcesOf } from "./recipe.ts";
+import { readBaseList } from "./recipe-bases.ts";
 import { type BlobRef, type Descriptor, digestOf, hexOf, isDigest } from "./spec.ts";
 
 /** Temporary files of a process that we cannot see are kept this long. */
@@ -44,12 +48,7 @@ export class Store {
     return new Layout(this.root, workspaceId);
   }
 
-  workspaceIds(): string[] {
-    if (!existsSync(this.root)) return [];
-    return readdirSync(this.root).filter((id) => isWorkspaceId(id) && existsSync(join(this.root, id, "index.json")));
-  }
-
-  /** Only the store and its tests may rely on this: read a blob through `blob` or `streamBlob`. */
+  /** Where the blob is if it is stored whole. Read it through `blob` or `streamBlob`, since it may be a recipe. */
   blobPath(digest: string): string {
     return join(this.blobDir, hexOf(digest));
   }
@@ -58,9 +57,29 @@ export class Store {
     return { storeRoot: this.root, digest };
   }
 
-  /** Undefined if the blob is not there. */
+  /** Undefined if the blob is not there, or is a recipe that lacks a source. */
   blobSize(digest: string): number | undefined {
-    return statSync(this.blobPath(digest), { throwIfNoEntry: false })?.size;
+    const whole = fileSize(this.root, "whole", digest);
+    const recipe = whole === undefined ? this.readableRecipe(digest, "recipe") : undefined;
+    if (!recipe) return whole;
+    const isComplete = [...sourcesOf(recipe)].every(([source, least]) => (sourceSize(this.root, source) ?? 0) >= least);
+    return isComplete ? recipeSize(recipe) : undefined;
+  }
+
+  /** The other blobs and the packs that a blob is made of, if it is a recipe. Throws if that cannot be told. */
+  sourcesOf(digest: string): string[] {
+    if (fileSize(this.root, "whole", digest) !== undefined) return [];
+    const recipe = readRecipe(this.root, digest) ?? this.readableRecipe(digest, "damagedRecipe");
+    return [...sourcesOf(recipe ?? []).keys()];
+  }
+
+  private readableRecipe(digest: string, form: "recipe" | "damagedRecipe"): Recipe | undefined {
+    try {
+      return readRecipe(this.root, digest, form);
+    } catch (error) {
+      if (error instanceof BentoError && error.code === "CORRUPT") return undefined;
+      throw error;
+    }
   }
 
   /** Whether the blob is there, at its full size if that is given. It is not read. */
@@ -83,24 +102,32 @@ export class Store {
 
   /** Unverified: the reader checks the digest. */
   streamBlob(digest: string): AsyncGenerator<Buffer> {
-    return streamBlob(this.blob(digest));
+    return streamFrom(() => openBlob(this.blob(digest)));
   }
 
-  /** Every blob, with the bytes that it takes on disk. Files with other names are not ours, and are left out. */
+  /** Files with other names are not ours, and are left out. */
+  digestsIn(form: BlobForm): string[] {
+    const folder = folderOf(this.root, form);
+    return (existsSync(folder) ? readdirSync(folder) : []).map((name) => `sha256:${name}`).filter(isDigest);
+  }
+
+  /** Every blob and pack that gc decides about, with the bytes that it takes on disk, not counting its sources. */
   diskUsage(): Map<string, number> {
-    const digests = readdirSync(this.blobDir).map((name) => `sha256:${name}`);
-    return new Map(digests.filter(isDigest).map((digest) => [digest, statSync(this.blobPath(digest)).size]));
+    const sizes = new Map<string, number>();
+    for (const form of BLOB_FORMS) {
+      for (const digest of this.digestsIn(form)) {
+        sizes.set(digest, (sizes.get(digest) ?? 0) + (fileSize(this.root, form, digest) ?? 0));
+      }
+    }
+    for (const digest of readBaseList(this)?.blobs ?? []) sizes.delete(digest);
+    return sizes;
   }
 
-  /** Call it inside `collectingBlobs`. */
+  /** Call it inside `collectingBlobs`. Recipes go before their sources. */
   removeBlobs(digests: string[]): void {
-    for (const digest of digests) rmSync(this.blobPath(digest), { force: true });
-  }
-
-  /** Moves a corrupt blob out of the way, to where something may still be salvaged from it. */
-  quarantineBlob(digest: string): void {
-    mkdirSync(this.statePath("corrupt"), { recursive: true });
-    renameSync(this.blobPath(digest), this.statePath("corrupt", hexOf(digest)));
+    for (const form of BLOB_FORMS.toReversed()) {
+      for (const digest of digests) rmSync(fileOf(this.root, form, digest), { force: true });
+    }
   }
 
   async putBlob(bytes: Buffer, mediaType: string): Promise<Descriptor> {
@@ -116,7 +143,11 @@ export class Store {
   }
 
   /** Streams a blob in. It gets its name only when it is verified and synced. */
-  async ingest(expected: BlobRef, chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>): Promise<void> {
+  async ingest(
+    expected: BlobRef,
+    chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
+    form: "whole" | "pack" = "whole",
+  ): Promise<void> {
     const { pipeline } = await import("node:stream/promises");
     const temp = this.tempPath();
     const hash = createHash("sha256");
@@ -134,16 +165,24 @@ export class Store {
       if (size !== expected.size || `sha256:${hash.digest("hex")}` !== expected.digest) {
         throw corruptBlob(expected.digest);
       }
-      await this.commitBlob(temp, expected.digest);
+      await this.commitBlob(temp, expected.digest, form);
     } finally {
       rmSync(temp, { force: true });
     }
   }
 
   /** Syncs a finished temporary file and names it. An existing copy is replaced, which also repairs it. */
-  async commitBlob(temp: string, digest: string): Promise<void> {
+  async commitBlob(temp: string, digest: string, form: "whole" | "pack" = "whole"): Promise<void> {
     await syncFile(temp);
-    renameSync(temp, this.blobPath(digest));
+    const folder = folderOf(this.root, form);
+    if (form === "pack" && mkdirSync(folder, { recursive: true })) syncDirectory(this.root);
+    renameSync(temp, fileOf(this.root, form, digest));
+    if (form === "pack") return syncDirectory(folder);
+    const recipes = [fileOf(this.root, "recipe", digest), fileOf(this.root, "damagedRecipe", digest)].filter(
+      existsSync,
+    );
+    if (recipes.length > 0) syncDirectory(folder);
+    for (const recipe of recipes) rmSync(recipe, { force: true });
   }
 
   /** A fresh path for a file or folder on the store's file system, reclaimed if this process dies. */

@@ -1,8 +1,9 @@
 import { execFileSync } from "node:child_process";
-import { readFileSync, rmSync, statfsSync, writeFileSync } from "node:fs";
+import { existsSync, readFileSync, rmSync, statfsSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, onTestFinished } from "vitest";
 import { loadCheckpoint } from "../../core/format/manifest.ts";
+import { BLOB_FORMS, fileOf } from "../../core/oci/blob-files.ts";
 import { Store } from "../../core/oci/store.ts";
 import { scratch } from "../support/scratch.ts";
 import { describeWith } from "../support/services.ts";
@@ -56,7 +57,7 @@ describeWith(["root"], "a full disk", () => {
       const remote = `file://${machine.root}/remote`;
       await run(["push", remote]);
       const store = new Store(machine.store);
-      for (const shard of loadCheckpoint(store, newest).shards) rmSync(store.blobPath(shard.digest));
+      store.removeBlobs(loadCheckpoint(store, newest).shards.map((shard) => shard.digest));
       await whileFull(world, ["pull"]);
       await run(["pull"]);
     },
@@ -72,7 +73,10 @@ describe("a damaged store", () => {
     await run(["push", `file://${machine.root}/remote`]);
     const store = new Store(machine.store);
     const { manifest } = loadCheckpoint(store, digest);
-    const path = store.blobPath(random.pick([{ digest }, manifest.config, ...manifest.layers]).digest);
+    const blobs = [{ digest }, manifest.config, ...manifest.layers].map((blob) => blob.digest);
+    const parts = blobs.flatMap((blob) => store.sourcesOf(blob).flatMap((source) => [blob, source]));
+    const victim = random.pick(parts.length > 0 && random.below(2) === 0 ? parts : blobs);
+    const path = BLOB_FORMS.map((form) => fileOf(store.root, form, victim)).find(existsSync);
     const bytes = readFileSync(path);
     const damage = random.pick(["flip", "cut", "remove"]);
     bytes[random.below(bytes.length)] ^= 1 << random.below(8);

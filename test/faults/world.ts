@@ -68,6 +68,7 @@ export function createWorld(seed: string, machine: Machine = scratch(), cwd = ma
   const saved = new Map<string, object>();
   const kills = { killed: 0, finished: 0 };
   const durations = new Map<string, number>();
+  let log = Buffer.alloc(0);
   const text = (): string => `line ${random.below(1e6)}\n`.repeat(1 + random.below(200));
   const somePath = (): string =>
     `${random.pick(["src", "docs", "node_modules/p"])}/${random.below(8)}/${random.below(30)}`;
@@ -81,6 +82,10 @@ export function createWorld(seed: string, machine: Machine = scratch(), cwd = ma
       writeTree(cwd, change ?? { [path]: { content: text(), mode } });
     }
     writeTree(cwd, { [`assets/${random.below(3)}.bin`]: random.bytes(500_000 + random.below(2_000_000)) });
+    // It changes little, so it is stored as a recipe. It also loses its start, so gc has sources to compact.
+    log = Buffer.concat([log.subarray(random.pick([0, 0, 900_000])), random.bytes(1_500_000)]).subarray(0, 1_500_000);
+    random.bytes(8).copy(log, random.below(log.length - 8));
+    writeTree(cwd, { "assets/log": log });
   }
 
   /** Runs a command that must succeed, and learns how long it takes. */
@@ -130,7 +135,9 @@ export function createWorld(seed: string, machine: Machine = scratch(), cwd = ma
       const expectedMs = durations.get(args[0]) ?? durations.get("save") ?? 0;
       const delayMs = (expectedMs * (100 + random.below(750))) / 1000;
       let changesLeft = 1 + random.below(2 ** (1 + random.below(5)));
-      const folders = [".tmp", "blobs/sha256", ".directories"].map((name) => join(on.store, name));
+      const folders = [".tmp", "blobs/sha256", ".directories", ".packs", ".recipes"].map((name) =>
+        join(on.store, name),
+      );
       const watchers = (args[0] === "open" ? [join(dir, "src/0"), join(dir, "docs/7"), folders[2]] : folders)
         .filter((folder) => !byTime && existsSync(folder))
         .map((folder) => watch(folder, () => --changesLeft === 0 && end()).on("error", () => {}));

@@ -1,6 +1,7 @@
 import { mkdirSync, mkdtempSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { writeListing } from "../../archive/listing.ts";
+import { memberSizesFor } from "../../archive/member-cuts.ts";
 import type { PackedShard } from "../../archive/pack.ts";
 import { bytesOf } from "../../archive/plan.ts";
 import { runJobs, THREADS } from "../../archive/pool.ts";
@@ -13,6 +14,7 @@ import { openVault, type Vault } from "../../secrets/seal/vault.ts";
 import { type FileIndex, type IndexedSeal, type IndexedShard, indexShard } from "../../workspace/file-index.ts";
 import type { Scan } from "../../workspace/scan.ts";
 import type { Workspace } from "../../workspace/workspace.ts";
+import { baseFinder, commitShard } from "./bases.ts";
 import { snapshotDatabases } from "./databases.ts";
 import { refuseFindings, type SecretPolicy } from "./secret-policy.ts";
 import { SecretsInGit } from "./secrets-in-git.ts";
@@ -50,7 +52,7 @@ export async function takeSnapshot(
     if (snapshotDatabases(dir, scan, packing, tempDir, operation)) plan = planSnapshot(input);
 
     const packAll = (repacks: Repack[]): Promise<Packed[]> =>
-      pack(dir, repacks, index, policy, inGit, mkdtempSync(join(tempDir, "shards-")), operation);
+      pack(workspace, repacks, scan, index, policy, inGit, mkdtempSync(join(tempDir, "shards-")), operation);
     const firstTry = await packAll(plan.repacks);
     // Git is asked only about what the scan found, so a shard is packed twice when its secrets are first seen in git.
     const again = inGit.review(firstTry);
@@ -63,14 +65,14 @@ export async function takeSnapshot(
     const packed = withoutRedundant(everyPacked, plan.reused);
     let bytesAdded = 0;
     const fresh = await Promise.all(
-      packed.map(async ({ base, layer, entries, stamps, diffId, digest, size, output }): Promise<IndexedShard> => {
+      packed.map(async ({ base, layer, entries, stamps, diffId, digest, size, ...written }): Promise<IndexedShard> => {
         const scannedWith = policy.guards(layer) ? policy.rules?.fingerprint : undefined;
         // Another build's zlib may give other bytes for the same tar.
         if (base?.diffId === diffId && base.digest !== digest && store.hasBlob(base)) {
           return { ...base, stamps, scannedWith };
         }
-        if (!store.hasBlob({ digest, size })) bytesAdded += size;
-        await store.commitBlob(output, digest);
+        const added = await commitShard(store, { digest, size }, written);
+        bytesAdded += added;
         writeListing(store, digest, entries);
         return indexShard({ digest, size, layer, diffId, entries }, stamps, scannedWith);
       }),
@@ -103,8 +105,9 @@ export async function takeSnapshot(
 }
 
 async function pack(
-  dir: string,
+  { dir, store }: Workspace,
   repacks: Repack[],
+  scan: Scan,
   index: FileIndex,
   policy: SecretPolicy,
   inGit: SecretsInGit,
@@ -114,6 +117,7 @@ async function pack(
   const totalBytes = repacks.reduce((sum, { items }) => sum + bytesOf(items), 0);
   const scans = new Map(index.scans);
   const sameRules = index.shards.every(({ scannedWith }) => !scannedWith || scannedWith === policy.rules?.fingerprint);
+  const basesOf = baseFinder(index.shards, scan);
   const jobs = repacks.map(({ layer, items }, position) => {
     const bytes = bytesOf(items);
     const job = {
@@ -127,6 +131,8 @@ async function pack(
       output: join(tempDir, String(position)),
       // A shard that is more than one thread's share would leave the other cores idle.
       threads: bytes > totalBytes / THREADS ? THREADS : 1,
+      memberSizes: memberSizesFor(layer),
+      bases: basesOf(items).map((digest) => store.blob(digest)),
       sealCredentials: policy.guards(layer),
       scanRules: policy.guards(layer) ? policy.rules : undefined,
     };

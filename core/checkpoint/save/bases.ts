@@ -1,0 +1,66 @@
+import { bytesOf } from "../../archive/plan.ts";
+import type { WrittenShard } from "../../archive/shard-writer.ts";
+import type { BlobRef } from "../../oci/spec.ts";
+import type { Store } from "../../oci/store.ts";
+import type { IndexedShard } from "../../workspace/file-index.ts";
+import type { Scan } from "../../workspace/scan.ts";
+import type { Found } from "../../workspace/walk.ts";
+
+/** A smaller shard is stored whole anyway. */
+const LEAST_BYTES = 256 * 1024;
+const MOST_BASES = 16;
+
+/**
+ * Returns a function that names the earlier shards which may share gzip members with a new one: those that held one
+ * of its files, a file of the same size (a copy), or a large file that is gone (a rename).
+ */
+export function baseFinder(shards: IndexedShard[], scan: Scan): (items: Found[]) => string[] {
+  const candidates = shards.filter(({ bytes }) => bytes >= LEAST_BYTES);
+  let holders: Map<string | number, IndexedShard> | undefined;
+  const lostLargeFile = new Set<IndexedShard>();
+
+  function findHolders(): Map<string | number, IndexedShard> {
+    const found = new Map<string | number, IndexedShard>();
+    for (const shard of candidates.filter((candidate) => !scan.unseen.includes(candidate))) {
+      for (const { path, type, size } of shard.entries()) {
+        if (type === "file") found.set(path, shard);
+        if (size < LEAST_BYTES) continue;
+        found.set(size, shard);
+        if ((scan.found.get(path)?.size ?? 0) < size / 2) lostLargeFile.add(shard);
+      }
+    }
+    return found;
+  }
+
+  return (items) => {
+    if (candidates.length === 0 || bytesOf(items) < LEAST_BYTES) return [];
+    holders ??= findHolders();
+    const weights = new Map<IndexedShard, number>();
+    const add = (shard: IndexedShard | undefined, bytes: number): void => {
+      if (shard) weights.set(shard, (weights.get(shard) ?? 0) + bytes);
+    };
+    for (const { path, size } of items) {
+      add(holders.get(path), 2 * size);
+      if (size < LEAST_BYTES) continue;
+      add(holders.get(size), size);
+      for (const shard of lostLargeFile) add(shard, 1);
+    }
+    const likeliest = [...weights].sort(([, a], [, b]) => b - a).slice(0, MOST_BASES);
+    return likeliest.map(([{ digest }]) => digest);
+  };
+}
+
+/** Stores a packed shard, whole or as a recipe. Returns how many bytes the store grew by. */
+export async function commitShard(
+  store: Store,
+  blob: BlobRef,
+  { output, shared }: Pick<WrittenShard, "shared"> & { output: string },
+): Promise<number> {
+  if (shared) {
+    const { commitRecipe } = await import("../../oci/recipe-commit.ts");
+    return commitRecipe(store, blob, shared.recipe, { ...shared.pack, file: output });
+  }
+  const added = store.hasBlob(blob) ? 0 : blob.size;
+  await store.commitBlob(output, blob.digest);
+  return added;
+}
