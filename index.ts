@@ -37,6 +37,7 @@ export type {
   ExecOptions,
   ExecResult,
   Launch,
+  Port,
   Provider,
   ProviderDefinition,
   Sandbox,

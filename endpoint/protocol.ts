@@ -24,6 +24,8 @@ export interface Context {
   env: Record<string, string>;
   /** The text of a Docker `config.json` for the route's registry. */
   dockerConfig?: string | undefined;
+  /** On a source: the address to which viewers should follow the workload. */
+  movingTo?: string | undefined;
   /** Names the transfer's temporary files, so that a repeated command replaces what an interrupted one left. */
   transferId: string;
   /** Set on the source of a migration. `hello` takes the sandbox's lock, and `finish` or `release` gives it up. */
@@ -168,6 +170,8 @@ export const replySchemas = {
     exitCode: z.optional(count),
     /** The names of the workload's variables, besides those of every process in the sandbox. */
     variables: texts,
+    /** The workload has a terminal. */
+    tty: z.optional(z.boolean()),
     /** A migration has taken the workload away. */
     released: z.boolean(),
     /** Whom the workload runs as, unless that is root. */

@@ -64,6 +64,8 @@ export interface SandboxInfo {
   readonly ephemeral?: boolean;
   /** The options that a sandbox which replaces this one, at the same provider, should be created with. */
   readonly options?: Readonly<Record<string, string>>;
+  /** The ports that it publishes. */
+  readonly ports?: readonly Port[];
   /** The workload, where the provider runs it and the sidecar does not. */
   readonly command?: readonly string[];
   /** The provider starts an ended workload again, so a migration leaves it frozen instead. */
@@ -85,6 +87,12 @@ export interface Sandbox {
   exec(command: readonly string[], options: ExecOptions): Promise<ExecResult>;
   /** Like `exec`, with streams. The controller then keeps one engine process open, which shortens the pause. */
   spawn?(command: readonly string[], operation: Operation): Promise<SandboxProcess>;
+  /** Like `spawn`, where streams carry only ASCII lines. Terminals and port forwarding need one of the two. */
+  spawnText?(command: readonly string[], operation: Operation): Promise<SandboxProcess>;
+  /** Where there is neither: the line with which the provider's own tool runs `command` on a terminal. */
+  terminalCommand?(command: readonly string[]): string;
+  /** Where a port is reached from outside, if it is published. Absent when the provider publishes none. */
+  publishedAt?(port: number): string | undefined;
   /** Copies a local file in, in bounded memory. The parent directory exists. The copy belongs to `exec`'s user. */
   upload(localFile: string, sandboxFile: string, operation: Operation): Promise<void>;
   /** Copies a file out, in bounded memory. */
@@ -157,10 +165,21 @@ export interface SandboxSpec {
   readonly labels: Readonly<Record<string, string>>;
   /** Only keys that the definition declares. */
   readonly options: Readonly<Record<string, string>>;
+  /** To be published, by providers that can. */
+  readonly ports?: readonly Port[];
   /** What will run, for providers whose sandboxes cannot be changed later. */
   readonly launch: Launch;
   /** For providers that need the engine before the sandbox boots. */
   engine(architecture: Architecture): Promise<Engine>;
+}
+
+/** A TCP port of a sandbox, and where it is reached from outside. */
+export interface Port {
+  readonly port: number;
+  /** Default: loopback. */
+  readonly host?: string;
+  /** Absent or 0: any free one. */
+  readonly hostPort?: number;
 }
 
 /** How a sandbox runs once it has its files. Everything but `command` and `remote` may hold secrets. */

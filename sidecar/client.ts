@@ -7,16 +7,19 @@ import {
   type Methods,
   PROTOCOL_VERSION,
   type Reply,
+  type RestartRequest,
   readLine,
   type SaveRequest,
   type SidecarStatus,
+  type SocketKind,
   socketPath,
+  type WorkloadState,
 } from "./control/protocol.ts";
 import { existingRuntimeDirs, ownUid, runtimeBases } from "./runtime-dir.ts";
 
 export type { SaveRequest, SidecarStatus } from "./control/protocol.ts";
 
-/** A sidecar answers all but `save` and `stop` at once, unless it is stopped or stuck. */
+/** A sidecar answers all but `save`, `restart` and `stop` at once, unless it is stopped or stuck. */
 const ANSWER_TIMEOUT_MS = 20_000;
 
 export interface SidecarClient {
@@ -26,6 +29,7 @@ export interface SidecarClient {
   freeze(leaseMs: number, operation?: Operation): Promise<null>;
   thaw(operation?: Operation): Promise<null>;
   retire(request?: { endWorkload?: boolean }, operation?: Operation): Promise<null>;
+  restart(request: RestartRequest, operation?: Operation): Promise<WorkloadState>;
   stop(operation?: Operation): Promise<null>;
   setDeadline(at: Date, operation?: Operation): Promise<null>;
 }
@@ -34,14 +38,23 @@ export interface SidecarClient {
 export async function connectSidecar(dir: string, env: Env): Promise<SidecarClient | undefined> {
   // A command in a hook works by itself: through the sidecar it would run that hook again, for ever.
   if (env.BENTO_HOOK) return undefined;
+  const path = await findSocket(dir, env, "control");
+  return path === undefined ? undefined : clientFor(path);
+}
+
+/** The path of the workspace's socket of this kind, if something listens there. */
+export async function findSocket(dir: string, env: Env, kind: SocketKind): Promise<string | undefined> {
   const workspace = realDir(dir);
-  for (const uid of trustedUsers(workspace, env)) {
-    for (const runtime of existingRuntimeDirs(env, uid)) {
-      const path = socketPath(runtime, workspace);
-      if (await isListening(path)) return clientFor(path);
-    }
+  for (const runtime of runtimeDirsOf(workspace, env)) {
+    const path = socketPath(runtime, workspace, kind);
+    if (await isListening(path)) return path;
   }
   return undefined;
+}
+
+/** The runtime directories in which the workspace's sidecar may keep its files. */
+export function runtimeDirsOf(dir: string, env: Env): string[] {
+  return [...trustedUsers(dir, env)].flatMap((uid) => existingRuntimeDirs(env, uid));
 }
 
 async function isListening(path: string): Promise<boolean> {
@@ -75,6 +88,7 @@ function clientFor(path: string): SidecarClient {
     freeze: (leaseMs, operation) => call(path, "freeze", { leaseMs }, operation),
     thaw: (operation) => call(path, "thaw", {}, operation),
     retire: (request = {}, operation) => call(path, "retire", request, operation),
+    restart: (request, operation) => call(path, "restart", request, operation),
     stop: (operation) => call(path, "stop", {}, operation),
     setDeadline: (at, operation) => call(path, "deadline", { at: at.getTime() }, operation),
   };
@@ -91,7 +105,7 @@ async function call<Name extends keyof Methods>(
   const socket = connect(path);
   const hangUp = (): void => void socket.destroy();
   signal?.addEventListener("abort", hangUp);
-  if (method !== "save" && method !== "stop") socket.setTimeout(ANSWER_TIMEOUT_MS, hangUp);
+  if (!["save", "restart", "stop"].includes(method)) socket.setTimeout(ANSWER_TIMEOUT_MS, hangUp);
   socket.write(`${JSON.stringify({ version: PROTOCOL_VERSION, method, params })}\n`);
   const line = await readLine(socket);
   signal?.removeEventListener("abort", hangUp);

@@ -1,5 +1,6 @@
 // From a command line and an environment to a running sidecar.
-import { fstatSync, ftruncateSync, mkdirSync } from "node:fs";
+
+import { mkdirSync } from "node:fs";
 import { join } from "node:path";
 import { isatty } from "node:tty";
 import { writeFileAtomic } from "../core/fs/atomic.ts";
@@ -13,13 +14,11 @@ import { restoreWorkspace } from "./remote/restore.ts";
 import { runSidecar, type SidecarOutcome } from "./sidecar.ts";
 import { becomeUser, environmentOf } from "./user.ts";
 import { type Launch, readLaunchRecord, runtimeFile } from "./workload/launch-record.ts";
+import { boundLog } from "./workload/output.ts";
 import { OWN_PROCESS_VARIABLE } from "./workload/ownership.ts";
 import { readProcess } from "./workload/processes.ts";
 import { reapOrphans } from "./workload/reaper.ts";
 import { standBy } from "./workload/standby.ts";
-
-const MAX_LOG_BYTES = 32 * 1024 * 1024;
-const LOG_CHECK_MS = 10_000;
 
 export interface MainOptions {
   flags: Flags;
@@ -64,14 +63,14 @@ export async function sidecarMain({
 
   const workloadEnv = takeUser(dir, parsed, { ...inherited, ...launch.env });
   const env = sidecarEnvironment(dir, workloadEnv, launch);
-  if (detached) setInterval(capLog, LOG_CHECK_MS).unref();
+  if (detached) boundLog(dir, env);
   return runSidecar({
     dir,
     env,
     log,
     options: withDefaults(dir, parsed, env),
     restore: !detached,
-    workload: command.length > 0 ? { command, env: without(workloadEnv, "BENTO_SECRET_KEY") } : undefined,
+    workload: { command, tty: parsed.tty === true, env: without(workloadEnv, "BENTO_SECRET_KEY", "BENTO_TTY") },
     detached,
     whileRetired: !detached && isMainProcess() ? (signal) => stand(signal, false) : undefined,
   });
@@ -131,9 +130,4 @@ function sidecarEnvironment(dir: string, env: Env, { sidecarEnv, dockerConfig }:
 function withDefaults(dir: string, options: SidecarOptions, env: Env): SidecarOptions {
   const remote = options.remote ?? configuredRemote(loadWorkspace(dir, { env }));
   return { maxStore: DEFAULT_MAX_STORE_BYTES, ...options, remote };
-}
-
-/** A detached sidecar's stderr is a file that its workload appends to as well. */
-function capLog(): void {
-  if (fstatSync(2).size > MAX_LOG_BYTES) ftruncateSync(2);
 }

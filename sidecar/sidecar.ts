@@ -10,8 +10,9 @@ import { type Handlers, serveControl } from "./control/server.ts";
 import { type Log, logFailure } from "./log.ts";
 import { DEFAULT_GRACE_MS, type SidecarOptions } from "./options.ts";
 import { restoreWorkspace } from "./remote/restore.ts";
-import { type Child, startChild } from "./workload/child.ts";
+import { type Child, startChild, type Workload } from "./workload/child.ts";
 import { recordExit } from "./workload/launch-record.ts";
+import { recordRestart, restarted } from "./workload/restart.ts";
 
 const STOP_SIGNALS: NodeJS.Signals[] = ["SIGTERM", "SIGINT"];
 const FORWARDED_SIGNALS: NodeJS.Signals[] = ["SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGWINCH"];
@@ -31,7 +32,7 @@ export interface SidecarRun {
   log: Log;
   /** Brings the workspace up to date with the remote before anything else. */
   restore: boolean;
-  workload?: { command: readonly string[]; env: Env } | undefined;
+  workload?: Workload | undefined;
   /** Started by a migration. It keeps watching when the workload has exited. */
   detached?: boolean;
   /** What to do once retired, until `signal` aborts. Without it, a retired sidecar ends with its workload. */
@@ -59,7 +60,22 @@ export async function runSidecar(run: SidecarRun): Promise<SidecarOutcome> {
   const retired = new AbortController();
   const finished = new AbortController();
   let child: Child | undefined;
+  let { workload } = run;
+  let restarting = false;
   let failure: unknown;
+
+  const startWorkload = async (next: Workload): Promise<Child> => {
+    const started = await startChild(next, dir);
+    [child, workload] = [started, next];
+    void started.exited.then((exitCode) => {
+      log.info({ exitCode }, "The workload has exited");
+      if (restarting || child !== started) return;
+      if (run.detached) checkpointer.hurry(HURRY_MS);
+      else if (checkpointer.state !== "retired") stopping.abort("SIGTERM");
+      if (run.detached && !stopping.signal.aborted && checkpointer.state !== "retired") recordExit(dir, env, exitCode);
+    });
+    return started;
+  };
 
   const status = (): SidecarStatus => {
     const user = options.user && `${options.user.uid}:${options.user.gid}`;
@@ -79,6 +95,19 @@ export async function runSidecar(run: SidecarRun): Promise<SidecarOutcome> {
       control.close();
       retired.abort();
       return null;
+    },
+    async restart(request) {
+      const next = restarted(workload, request, restarting ? "restarting it already" : checkpointer.state);
+      restarting = true;
+      try {
+        await child?.end("SIGTERM", graceMs / 2);
+        // A migration may have begun while the old workload ended.
+        const { state } = await startWorkload(restarted(next, {}, checkpointer.state));
+        if (run.detached) recordRestart(dir, env, next);
+        return state;
+      } finally {
+        restarting = false;
+      }
     },
     async stop() {
       stopping.abort("SIGTERM");
@@ -108,14 +137,7 @@ export async function runSidecar(run: SidecarRun): Promise<SidecarOutcome> {
     const restoring = { dir, env, log, options, signal: interrupted };
     const inheritance = run.restore ? await restoreWorkspace(restoring) : { unpushed: [] };
     if (inheritance && !interrupted.aborted) {
-      child = run.workload && (await startChild(run.workload.command, dir, run.workload.env));
-      void child?.exited.then((exitCode) => {
-        log.info({ exitCode }, "The workload has exited");
-        if (run.detached) checkpointer.hurry(HURRY_MS);
-        else if (checkpointer.state !== "retired") stopping.abort("SIGTERM");
-        if (run.detached && !stopping.signal.aborted && checkpointer.state !== "retired")
-          recordExit(dir, env, exitCode);
-      });
+      if (workload?.command.length) await startWorkload(workload);
       if (options.deadline) setDeadline(options.deadline.getTime());
       checkpointer.start(inheritance, run.detached ? HANDOVER_MS : 0);
       log.info({ dir, remote: options.remote, httpPort: http?.port }, `Watching ${dir}`);

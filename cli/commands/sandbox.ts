@@ -8,17 +8,31 @@ import { examples, invocation } from "../command.ts";
 import { printable } from "../output/format.ts";
 import { describeFailure, exitWithFirstFailure } from "../output/migration-report.ts";
 import { printLines, styled, table } from "../output/styled.ts";
+import {
+  defineAttach,
+  defineForward,
+  defineLogs,
+  defineRestart,
+  defineShell,
+  execOnTerminal,
+} from "./sandbox/access.ts";
 
 export function define(sandbox: Command): void {
-  sandbox.description("List sandboxes, run commands in them, and delete them");
+  sandbox.description("List sandboxes, look in on them, run commands in them, and delete them");
   examples(
     sandbox,
     "bento sandbox ls",
+    "bento sandbox attach docker://one",
     "bento sandbox exec docker://one -- git status",
     "bento sandbox rm docker://one",
   );
   defineList(sandbox.command("ls").alias("list"));
+  defineAttach(sandbox.command("attach"));
+  defineLogs(sandbox.command("logs"));
+  defineShell(sandbox.command("shell"));
   defineExec(sandbox.command("exec"));
+  defineForward(sandbox.command("forward"));
+  defineRestart(sandbox.command("restart"));
   defineRemove(sandbox.command("rm").alias("remove"));
 }
 
@@ -52,8 +66,10 @@ function defineExec(command: Command): void {
     .argument("<address>", "the sandbox")
     .argument("<command...>", "the program and its arguments")
     .option("-i, --stdin", "pass standard input on")
-    .action(async (address: string, program: string[], flags: { stdin?: boolean }) => {
+    .option("-t, --tty", "run it on a terminal, which passes standard input on too")
+    .action(async (address: string, program: string[], flags: { stdin?: boolean; tty?: boolean }) => {
       const run = invocation(command);
+      if (flags.tty) return execOnTerminal(run, address, program);
       const request = { ...run.operation, address, command: program, stdin: flags.stdin ? process.stdin : undefined };
       if (!run.json) {
         const streams = { stdout: harmless(process.stdout), stderr: harmless(process.stderr) };

@@ -16,6 +16,7 @@ import {
   workloadStatus,
 } from "../../sidecar/workload.ts";
 import { type Invocation, invocation } from "../command.ts";
+import { defineAccess } from "./workload/access.ts";
 
 export const hidden = true;
 
@@ -29,6 +30,7 @@ export function define(workload: Command): void {
   workload.description("Control the processes of the sandbox that this command runs in");
   defineFreezing(workload);
   defineLifecycle(workload);
+  defineAccess(workload);
 }
 
 function action(command: Command, run: (context: Invocation, flags: Flags) => Promise<void>): void {

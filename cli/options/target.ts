@@ -3,12 +3,16 @@ import type { TargetOptions } from "../../controller/migration/target.ts";
 import type { RouteOptions } from "../../controller/transfer/route.ts";
 import { LOG_LEVELS, type Log, type LogLevel } from "../../core/log.ts";
 import type { Operation } from "../../core/operation.ts";
+import type { Port } from "../../providers/provider.ts";
+import { portList } from "./ports.ts";
 
 export interface TargetFlags {
   via?: string;
   relay?: boolean;
   image?: string;
   option?: Record<string, string>;
+  tty?: boolean;
+  publish?: Port[];
   shareLogin?: boolean;
   settle?: number;
   allowMissingEnv?: boolean;
@@ -28,6 +32,9 @@ export function addTargetOptions(command: Command): Command {
       "a provider's option for a sandbox that has to be created (repeatable)",
       keyValue,
     )
+    .option("-t, --tty", "run the workload on a terminal (default: if the source's had one)")
+    .option("--no-tty", "run it without one")
+    .option("-p, --publish <[[host:]local:]port>", "publish a port of a new sandbox (repeatable)", portList)
     .option("--share-login", "give sandboxes this machine's registry login, not a limited token or none")
     .option("--settle <seconds>", "how long the workload must live to count as started (default: 2)", seconds)
     .addOption(new Option("--log-level <level>", "log each step as JSON lines on stderr").choices(LOG_LEVELS));
@@ -43,7 +50,18 @@ export function addSourceOptions(command: Command): Command {
 
 export function targetOptionsOf(flags: TargetFlags): TargetOptions & RouteOptions {
   const { via, relay, image, option: providerOptions, shareLogin, trust, allowExternal, settle } = flags;
-  return { via, relay, image, providerOptions, shareLogin, trust, allowExternal, settle };
+  return {
+    via,
+    relay,
+    image,
+    providerOptions,
+    shareLogin,
+    trust,
+    allowExternal,
+    settle,
+    tty: flags.tty,
+    ports: flags.publish,
+  };
 }
 
 /** With `--log-level`, notes go to the log, and no progress bar garbles it. pino loads only then. */

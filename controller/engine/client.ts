@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type * as z from "zod/mini";
-import { BentoError, type ErrorCode, exitCodes, toBentoError } from "../../core/errors.ts";
+import { BentoError, toBentoError } from "../../core/errors.ts";
 import type { Log } from "../../core/log.ts";
 import { parseJson } from "../../core/oci/spec.ts";
 import { type Operation, operationOf } from "../../core/operation.ts";
@@ -17,6 +17,7 @@ import {
   replySchemas,
 } from "../../endpoint/protocol.ts";
 import { MAX_OUTPUT_BYTES, type Sandbox, type SandboxProcess } from "../../providers/provider.ts";
+import { remoteError } from "./remote-error.ts";
 
 const STDERR_TAIL = 2000;
 const CLOSE_TIMEOUT_MS = 10_000;
@@ -143,11 +144,7 @@ function parseLine(line: string, label: string): Message | undefined {
 }
 
 function resultOf<Name extends Method>(method: Name, { error, result }: Message, label: string): Replies[Name] {
-  if (error) {
-    const code = Object.hasOwn(exitCodes, error.code) ? (error.code as ErrorCode) : "PROVIDER";
-    const hint = error.hint?.slice(0, STDERR_TAIL);
-    throw new BentoError(code, `${label}: ${error.message.slice(0, STDERR_TAIL)}`, { hint });
-  }
+  if (error) throw remoteError(error, label);
   const parsed = (replySchemas[method] as z.ZodMiniType).safeParse(result);
   if (parsed.success) return parsed.data as Replies[Name];
   const where = parsed.error.issues[0]?.path.join(".") || "its top level";

@@ -1,20 +1,23 @@
 import { Readable, type Writable } from "node:stream";
 import { text } from "node:stream/consumers";
 import { pipeline } from "node:stream/promises";
+import * as z from "zod/mini";
 import { mapConcurrently } from "../../core/concurrency.ts";
 import { BentoError, withBentoErrors } from "../../core/errors.ts";
 import { operationOf } from "../../core/operation.ts";
 import { formatAddress } from "../../providers/address.ts";
-import {
-  type ExecResult,
-  MANAGED_LABEL,
-  MAX_STDIN_BYTES,
-  type Sandbox,
-  type SandboxInfo,
-} from "../../providers/provider.ts";
+import { type ExecResult, MANAGED_LABEL, MAX_STDIN_BYTES, type SandboxInfo } from "../../providers/provider.ts";
+import { ensureEngine, findEngine } from "../engine/install.ts";
 import { MIGRATION_LABEL } from "../migration/target.ts";
-import { type ControllerOptions, connectSide, locate, locateProvider, requireSandbox, type Side } from "../side.ts";
+import { type ControllerOptions, connectSide, locateProvider } from "../side.ts";
 import { restoreState } from "./restored.ts";
+import {
+  inWorkspace,
+  isolatedSandbox,
+  runningSandbox,
+  type SandboxOptions,
+  workloadCommand,
+} from "./running-sandbox.ts";
 import { parseSelector } from "./selector.ts";
 
 export interface ListOptions extends ControllerOptions {
@@ -61,10 +64,6 @@ export function selectSandboxes(options: ListOptions): Promise<ListedSandbox[]> 
   });
 }
 
-export interface SandboxOptions extends ControllerOptions {
-  address: string;
-}
-
 /** Deletes a sandbox with its files. One that bento did not create needs `force`. */
 export function removeSandbox(options: SandboxOptions & { force?: boolean | undefined }): Promise<void> {
   return withBentoErrors(async () => {
@@ -86,18 +85,15 @@ export interface ExecInSandboxOptions extends SandboxOptions {
   stderr: Writable;
 }
 
-/** The workspace's usual places, as in the engine, which a sandbox need not have for this. */
-const IN_WORKSPACE = `
-if [ -n "$1" ]; then cd "$1" || exit 126; else cd /workspace 2>/dev/null || cd ~/workspace 2>/dev/null; fi
-shift
-exec "$@"`;
-
-/** Runs a command in a sandbox's workspace, and gives its exit code. */
+/** Runs a command in a sandbox's workspace with the workload's environment, and gives its exit code. */
 export function execInSandbox(options: ExecInSandboxOptions): Promise<number> {
   return withBentoErrors(async () => {
-    const { side, sandbox } = await runningSandbox(options);
-    const workspace = side.address.workspace ?? sandbox.info.workspace ?? "";
-    const command = ["/bin/sh", "-c", IN_WORKSPACE, "sh", workspace, ...options.command];
+    const found = await runningSandbox(options);
+    const { side, sandbox } = found;
+    // The engine knows the workload's environment. A sandbox that is not bento's is not given one for this.
+    const getEngine = sandbox.info.labels[MANAGED_LABEL] === "true" ? ensureEngine : findEngine;
+    const engine = await getEngine(sandbox, { ...options, label: side.label });
+    const command = inWorkspace(found, [...(engine ? [...engine, "workload", "exec", "--"] : []), ...options.command]);
     const input = options.stdin ?? Readable.from([]);
     if (!sandbox.spawn) {
       const stdin = await text(input);
@@ -132,20 +128,15 @@ export function runEngineInSandbox(options: SandboxOptions & { args: readonly st
   });
 }
 
-async function isolatedSandbox(options: SandboxOptions): Promise<{ side: Side; sandbox: Sandbox }> {
-  const side = await locate(options.address, options);
-  if (!side.definition.capabilities.isolated) {
-    throw new BentoError("USAGE", `${options.address} is a directory, not a sandbox`, {
-      hint: "A sandbox's address looks like docker://NAME.",
-    });
-  }
-  return { side, sandbox: await requireSandbox(side, options) };
-}
+const workloadSchema = z.object({ command: z.array(z.string()), pid: z.int(), tty: z.optional(z.boolean()) });
 
-async function runningSandbox(options: SandboxOptions): Promise<{ side: Side; sandbox: Sandbox }> {
-  const found = await isolatedSandbox(options);
-  if (found.sandbox.info.state === "running") return found;
-  throw new BentoError("CONFLICT", `${found.side.label} is stopped`, {
-    hint: "Start it, or get its files with `bento migrate`.",
+/** Ends the sandbox's workload, and starts it or `command`. */
+export function restartWorkload(
+  options: SandboxOptions & { command: readonly string[]; tty?: boolean | undefined },
+): Promise<z.infer<typeof workloadSchema>> {
+  return withBentoErrors(async () => {
+    const call = await workloadCommand(await runningSandbox(options), options);
+    const tty = options.tty === undefined ? [] : [options.tty ? "--tty" : "--no-tty"];
+    return call(["restart", ...tty, "--", ...options.command], workloadSchema);
   });
 }

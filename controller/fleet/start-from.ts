@@ -100,13 +100,14 @@ async function startOne(
   const facts = { sides: [side], workspace, claimed: { settings: checkpoint.settings }, origin };
   const route: Route = await chooseRoute(facts, { ...options, ...operation });
   const { isolated } = side.definition.capabilities;
-  const { command, shareLogin, allowExternal } = options;
+  const { command, tty, shareLogin, allowExternal } = options;
   const handOver = await prepareHandOver({
     ...operation,
     workspace,
     route,
     isolated,
     command,
+    tty,
     shareLogin,
     allowExternal,
     dir: source.hello.dir,

@@ -50,6 +50,7 @@ export interface HandOverOptions extends Operation {
   /** Whether the target is a sandbox. A directory gets only the key. */
   isolated: boolean;
   command?: readonly string[] | undefined;
+  tty?: boolean | undefined;
   shareLogin?: boolean | undefined;
   /** Lets a sandbox that restores itself write files outside its workspace. */
   allowExternal?: boolean | undefined;
@@ -76,6 +77,7 @@ export async function prepareHandOver(options: HandOverOptions): Promise<HandOve
   engineEnv[APPROVALS_VARIABLE] = exportApprovals(workspace.id, env);
   const sidecarEnv = { ...engineEnv };
   if (remote) sidecarEnv.BENTO_REMOTE = remote;
+  if (options.tty) sidecarEnv.BENTO_TTY = "1";
   if (options.allowExternal) sidecarEnv.BENTO_ALLOW_EXTERNAL = "1";
   if (env.BENTO_PLAINHTTP) sidecarEnv.BENTO_PLAINHTTP = env.BENTO_PLAINHTTP;
   const variables = await resolveEnv(workspace.settings, options.dir, options);

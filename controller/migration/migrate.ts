@@ -130,6 +130,7 @@ async function findSource(
     shareLogin: options.shareLogin,
   });
   assertRestored(source.side, original);
+  if (!options.keepRunning) source.side.endpoint.context.movingTo = to.label;
   return { source, existing };
 }
 

@@ -13,6 +13,7 @@ import { type ConnectedSide, connectSide, findSandbox, locate, requireSandbox, t
 import { chooseRoute, explicitRepository, joinRoute, type RouteOptions } from "../transfer/route.ts";
 import { assertRestored, checkVariables } from "./checks.ts";
 import { trustWorkspace } from "./hand-over.ts";
+import { inheritPorts } from "./ports.ts";
 import { checkTargetOptions, type TargetOptions } from "./target.ts";
 
 export interface MigrateOptions extends RouteOptions, TargetOptions {
@@ -66,14 +67,14 @@ export function checkDistinct(from: Side, sourceName: string, to: Side, targetNa
   }
 }
 
-/** The image, options and command that the target gets: those given, else the source's. */
+/** The image, options, workload and ports that the target gets: those given, else the source's. */
 export function inherit(
   from: Side,
   source: Sandbox,
   hello: ConnectedSide["hello"] | undefined,
   to: Side,
   options: TargetOptions & Operation,
-): Pick<TargetOptions, "image" | "providerOptions" | "command"> {
+): Pick<TargetOptions, "image" | "providerOptions" | "command" | "tty" | "ports"> {
   const [{ capabilities: ours }, { capabilities: theirs }] = [from.definition, to.definition];
   if (!theirs.isolated) return {};
   const sameProvider = from.address.scheme === to.address.scheme;
@@ -85,6 +86,8 @@ export function inherit(
     image,
     providerOptions: { ...(sameProvider && source.info.options), ...(user && { user }), ...options.providerOptions },
     command: command?.length ? command : undefined,
+    tty: options.tty ?? hello?.tty,
+    ports: inheritPorts(options.ports, source, sameProvider),
   };
 }
 

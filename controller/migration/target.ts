@@ -3,7 +3,7 @@ import { BentoError } from "../../core/errors.ts";
 import { nearest } from "../../core/nearest.ts";
 import { type Operation, operationOf } from "../../core/operation.ts";
 import type { Incoming, Replies } from "../../endpoint/protocol.ts";
-import { MANAGED_LABEL, type Sandbox, type SandboxSpec } from "../../providers/provider.ts";
+import { MANAGED_LABEL, type Port, type Sandbox, type SandboxSpec } from "../../providers/provider.ts";
 import type { Cleanup } from "../cleanup.ts";
 import { loadEngine } from "../engine/load.ts";
 import { type ConnectedSide, connectSide, findSandbox, type Side } from "../side.ts";
@@ -11,6 +11,7 @@ import { joinRoute, type Route } from "../transfer/route.ts";
 import { checkTimeLeft } from "./deadline.ts";
 import { freezeSide, holdFreeze } from "./freeze.ts";
 import type { HandOver } from "./hand-over.ts";
+import { notePorts, portsSpec } from "./ports.ts";
 import { settle, settleMs } from "./settle.ts";
 
 /** Says which migration created a sandbox, so that a repeated command knows what it may remove. */
@@ -28,6 +29,10 @@ export interface TargetOptions {
   providerOptions?: Readonly<Record<string, string>> | undefined;
   /** The workload. */
   command?: readonly string[] | undefined;
+  /** Runs the workload on a terminal. Default: if the source's had one. */
+  tty?: boolean | undefined;
+  /** For a sandbox that has to be created: the ports to publish. Default: the source's. */
+  ports?: readonly Port[] | undefined;
   /** Approves the checkpoint's hooks and other sensitive settings. */
   trust?: boolean | undefined;
   /** Writes files outside the workspace that are not its agent sessions. */
@@ -45,6 +50,9 @@ export function checkTargetOptions(
   settleMs(options);
   if (!definition.capabilities.isolated && (options.command?.length || options.image !== undefined)) {
     throw new BentoError("USAGE", `${label} is a directory, so it takes no ${options.image ? "--image" : "command"}`);
+  }
+  if (!definition.capabilities.isolated && (options.tty || options.ports?.length)) {
+    throw new BentoError("USAGE", `${label} is a directory, so it takes no ${options.tty ? "--tty" : "--publish"}`);
   }
   const accepted = Object.keys(definition.options);
   const unknown = Object.keys(options.providerOptions ?? {}).find((key) => !accepted.includes(key));
@@ -93,6 +101,7 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
   const created = !plan.existing || plan.disposable;
   const sandbox = await obtainSandbox(plan, cleanup, operation);
   await checkTimeLeft(side.label, sandbox, operation);
+  notePorts(side, sandbox, plan.ports, operation);
   const connected = await connectSide(side, sandbox, {
     ...operation,
     role: "target",
@@ -197,11 +206,13 @@ async function obtainSandbox(plan: TargetPlan, cleanup: Cleanup, operation: Oper
   await existing?.destroy(operation);
   operation.onProgress?.({ phase: `create ${label}` });
   side.log?.info({ target: label, image: plan.image }, `Creating ${label}`);
+  const { ports, labels } = portsSpec(plan.ports);
   const spec: SandboxSpec = {
     name: address.name,
     image: plan.image,
     workspace: address.workspace,
-    labels: { [MANAGED_LABEL]: "true", [MIGRATION_LABEL]: plan.migrationId },
+    ports,
+    labels: { ...labels, [MANAGED_LABEL]: "true", [MIGRATION_LABEL]: plan.migrationId },
     options: plan.providerOptions ?? {},
     launch: plan.handOver.launch,
     engine: (architecture) => loadEngine(architecture, operationOf(operation)),

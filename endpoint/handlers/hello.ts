@@ -54,6 +54,7 @@ export async function hello(start: OwnSide, { role, workspace: given }: Requests
     workspaceId: workspace.id,
     settings: workspace.settingsText,
     command: status?.command && [...status.command],
+    tty: status?.tty,
     sidecarRemote: status?.sidecar?.remote ?? record?.launch.sidecarEnv?.BENTO_REMOTE,
     exitCode: hasFinished(status?.exitCode) ? status.exitCode : undefined,
     variables: [...Object.keys(record?.launch.env ?? {}), ...inheritedVariables(status?.sidecar)].slice(0, MAX_LISTED),

@@ -1,5 +1,6 @@
 import { markReleased } from "../../sidecar/workload/launch-record.ts";
 import { claimLease } from "../../sidecar/workload/lease.ts";
+import { announceMove } from "../../sidecar/workload/move.ts";
 import { initIsWorkload, isEngine, workloadFilter } from "../../sidecar/workload/ownership.ts";
 import { readProcess, sendSignal } from "../../sidecar/workload/processes.ts";
 import {
@@ -28,6 +29,7 @@ export function initIdles(sandbox: string): boolean {
 }
 
 export async function freeze(side: OwnSide): Promise<Replies["freeze"]> {
+  if (side.movingTo) announceMove(side.dir, side.env, side.movingTo);
   const { token, unfrozen } = await freezeWorkload(optionsOf(side));
   return { token, unfrozen: exceptIdleInit(unfrozen, side) };
 }

@@ -8,6 +8,7 @@ import type { DockerClient } from "./client.ts";
 import { readSmallFile } from "./container-files.ts";
 import { createWithEngine, LAUNCHER } from "./engine-volume.ts";
 import { ensureImage } from "./image.ts";
+import { publishing } from "./ports.ts";
 
 export const WORKSPACE_LABEL = "dev.bento.workspace";
 
@@ -30,6 +31,7 @@ export async function createContainer(docker: DockerClient, spec: SandboxSpec, o
   const image = await ensureImage(docker, imageName, operation);
   const engine = await spec.engine(image.architecture);
   const user = spec.options.user ?? image.user;
+  const { ExposedPorts, PortBindings } = publishing(spec.ports);
   // No abort signal here: a container that was made without our learning its id could not be removed.
   const create = (engineMount: Docker.MountSettings): Promise<Docker.Container> =>
     docker.api.createContainer({
@@ -43,7 +45,8 @@ export async function createContainer(docker: DockerClient, spec: SandboxSpec, o
       Labels: { ...spec.labels, [WORKSPACE_LABEL]: workspace },
       StopSignal: "SIGTERM",
       StopTimeout: STOP_TIMEOUT_SECONDS,
-      HostConfig: { ...limits, Mounts: [engineMount] },
+      ExposedPorts,
+      HostConfig: { ...limits, PortBindings, Mounts: [engineMount] },
     });
   const container = await docker.call(`create container ${spec.name}`, () => createWithEngine(docker, engine, create));
   try {

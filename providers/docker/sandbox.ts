@@ -8,6 +8,7 @@ import type { Sandbox, SandboxInfo } from "../provider.ts";
 import { type DockerClient, ignoreStatus } from "./client.ts";
 import { optionsOf, WORKSPACE_LABEL } from "./create.ts";
 import { spawnInContainer } from "./exec.ts";
+import { portsOf } from "./ports.ts";
 
 const CLONE_LABEL = "dev.bento.clone-of";
 /** Ends by itself after a day, in case the controller dies before it can remove the clone. */
@@ -54,6 +55,7 @@ function containerSandbox(docker: DockerClient, details: Docker.ContainerInspect
     ...describe(details.Name, state.Status, config.Image, config.Labels),
     ephemeral: details.HostConfig.AutoRemove,
     options: optionsOf(details.HostConfig),
+    ports: portsOf(details),
   };
   const { name } = info;
   const container = docker.api.getContainer(id);
@@ -61,6 +63,10 @@ function containerSandbox(docker: DockerClient, details: Docker.ContainerInspect
   return {
     info,
     ...commands,
+    publishedAt(port) {
+      const bound = info.ports.find((one) => one.port === port);
+      return bound && `${bound.host}:${bound.hostPort}`;
+    },
     async installEngine({ files }, dir, operation) {
       // Uncompressed, which is faster over a socket. Docker's own upload writes underneath a tmpfs, so it comes second.
       const tar = await commands.spawn(["/bin/sh", "-c", 'mkdir -p "$0" && tar -xf - -C "$0"', dir], operation);

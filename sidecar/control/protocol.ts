@@ -13,9 +13,17 @@ export interface SaveRequest extends Omit<SaveOptions, keyof Operation | "dir"> 
   push?: boolean | undefined;
 }
 
+export interface RestartRequest {
+  command?: string[] | undefined;
+  /** Default: as before. */
+  tty?: boolean | undefined;
+}
+
 export interface WorkloadState {
   command: string[];
   pid: number;
+  /** It runs on a terminal that `bento sandbox attach` shows. */
+  tty?: boolean | undefined;
   /** Set once it has ended; 128 plus the number of the signal that ended it. */
   exitCode?: number | undefined;
 }
@@ -48,6 +56,8 @@ export interface Methods {
   thaw(request: object): null;
   /** Never saves or pushes again. */
   retire(request: { endWorkload?: boolean | undefined }): null;
+  /** Ends the workload as on SIGTERM, and starts it again, or `command` in its place. */
+  restart(request: RestartRequest): WorkloadState;
   /** Shuts down as on SIGTERM, and replies after the final save and push. */
   stop(request: object): null;
   /** When the sandbox will end without a signal, in milliseconds since 1970. */
@@ -60,10 +70,13 @@ export interface Reply {
   notes?: string[];
 }
 
+export type SocketKind = "control" | "terminal";
+
 /** `dir` is the workspace's real path. */
-export function socketPath(runtimeDir: string, dir: string): string {
+export function socketPath(runtimeDir: string, dir: string, kind: SocketKind = "control"): string {
   const name = directoryKey(dir).slice(0, 16);
-  return process.platform === "win32" ? `\\\\.\\pipe\\bento-${name}` : join(runtimeDir, `${name}.sock`);
+  if (process.platform === "win32") return `\\\\.\\pipe\\bento-${name}`;
+  return join(runtimeDir, `${name}.${kind === "control" ? "sock" : "tty"}`);
 }
 
 /** The first line that arrives; undefined if the connection ends before it does, or it is too long. */

@@ -1,18 +1,13 @@
-import { once } from "node:events";
-import { chmodSync, existsSync, rmSync } from "node:fs";
-import { createServer, type Server, type Socket } from "node:net";
+import type { Socket } from "node:net";
 import * as z from "zod/mini";
 import { BentoError, toBentoError } from "../../core/errors.ts";
 import { parseJson } from "../../core/oci/spec.ts";
 import type { Env, Operation } from "../../core/operation.ts";
 import { connectSidecar } from "../client.ts";
-import { runtimeDir } from "../runtime-dir.ts";
-import { type Methods, PROTOCOL_VERSION, type Reply, readLine, socketPath } from "./protocol.ts";
+import { keepListening } from "./listen.ts";
+import { type Methods, PROTOCOL_VERSION, type Reply, readLine } from "./protocol.ts";
 
 const MAX_REQUEST_LENGTH = 1024 * 1024;
-/** The smallest limit among systems. */
-const MAX_SOCKET_PATH_BYTES = 103;
-const REBIND_CHECK_MS = 5_000;
 
 export type Handlers = {
   [Name in keyof Methods]: (
@@ -38,6 +33,7 @@ const schemas: { [Name in keyof Methods]: z.ZodMiniType<Parameters<Methods[Name]
   freeze: z.object({ leaseMs: z.number().check(z.gte(0), z.lt(2 ** 31)) }),
   thaw: nothing,
   retire: z.object({ endWorkload: flag }),
+  restart: z.object({ command: z.optional(z.array(z.string())), tty: flag }),
   stop: nothing,
   deadline: z.object({ at: z.number() }),
 };
@@ -50,31 +46,7 @@ export async function serveControl(dir: string, env: Env, handlers: Handlers): P
       hint: "`bento status` shows it, and `bento workload stop` ends it.",
     });
   }
-  const path = socketPath(runtimeDir(env), dir);
-  if (Buffer.byteLength(path) > MAX_SOCKET_PATH_BYTES) {
-    throw new BentoError("USAGE", `${path} is too long for a socket`, { hint: "Shorten BENTO_RUNTIME_DIR." });
-  }
-  const isFile = process.platform !== "win32";
-  let server: Server | undefined;
-  const listen = async (): Promise<void> => {
-    server?.close();
-    runtimeDir(env);
-    if (isFile) rmSync(path, { force: true });
-    server = createServer({ allowHalfOpen: true }, (socket) => void answer(socket, handlers)).listen(path);
-    await once(server, "listening");
-    server.on("error", () => {});
-    if (isFile) chmodSync(path, 0o600);
-  };
-  await listen();
-  // A workload may well empty /tmp. If binding fails, the next check tries again.
-  const check = setInterval(() => isFile && !existsSync(path) && listen().catch(() => {}), REBIND_CHECK_MS).unref();
-  return {
-    close() {
-      clearInterval(check);
-      server?.close();
-      server = undefined;
-    },
-  };
+  return keepListening(dir, env, "control", (socket) => void answer(socket, handlers));
 }
 
 async function answer(socket: Socket, handlers: Handlers): Promise<void> {

@@ -66,7 +66,11 @@ export function readLaunchRecord(dir: string, env: Env): LaunchRecord | undefine
 
 /** A file of this workspace's sidecar in the runtime directory. */
 export function runtimeFile(dir: string, env: Env, suffix: string): string {
-  return join(runtimeDir(env), `${directoryKey(realDir(dir)).slice(0, 16)}.${suffix}`);
+  return join(runtimeDir(env), runtimeName(dir, suffix));
+}
+
+export function runtimeName(dir: string, suffix: string): string {
+  return `${directoryKey(realDir(dir)).slice(0, 16)}.${suffix}`;
 }
 
 export function writeLaunchRecord(

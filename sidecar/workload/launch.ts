@@ -1,6 +1,6 @@
 import { type ChildProcess, spawn } from "node:child_process";
 import { once } from "node:events";
-import { closeSync, constants, existsSync, mkdirSync, openSync, readFileSync } from "node:fs";
+import { closeSync, constants, existsSync, mkdirSync, openSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { BentoError } from "../../core/errors.ts";
@@ -11,6 +11,7 @@ import { existingRuntimeDirs } from "../runtime-dir.ts";
 import { type Launch, markReleased, readLaunchRecord, runtimeFile, writeLaunchRecord } from "./launch-record.ts";
 import { leaseName } from "./lease.ts";
 import { initIsWorkload, OWN_PROCESS_VARIABLE } from "./ownership.ts";
+import { readProcLink } from "./processes.ts";
 
 const START_TIMEOUT_MS = 30_000;
 
@@ -29,6 +30,8 @@ export interface WorkloadStatus {
   command?: readonly string[] | undefined;
   /** Set once that command has exited. */
   exitCode?: number | undefined;
+  /** It runs, or ran, on a terminal: its own, or the one that the sidecar was started on. */
+  tty: boolean;
   initIsWorkload: boolean;
 }
 
@@ -41,6 +44,11 @@ export async function workloadStatus(options: Options): Promise<WorkloadStatus> 
     sidecar,
     command: sidecar?.workload?.command ?? record?.launch.command,
     exitCode: sidecar?.workload ? sidecar.workload.exitCode : record?.exitCode,
+    tty:
+      sidecar?.workload?.tty ??
+      (record
+        ? record.launch.sidecarEnv?.BENTO_TTY === "1"
+        : readProcLink(`${sidecar?.workload?.pid}/fd/0`)?.startsWith("/dev/pts/") === true),
     initIsWorkload: initIsWorkload(),
   };
 }
@@ -65,7 +73,8 @@ export async function startSidecar(options: StartOptions): Promise<{ pid: number
   mkdirSync(dir, { recursive: true });
   writeLaunchRecord(dir, env, options.launch, { exitCode: options.exitCode });
   const logFile = runtimeFile(dir, env, "log");
-  const log = openSync(logFile, constants.O_WRONLY | constants.O_CREAT | constants.O_TRUNC | constants.O_APPEND, 0o600);
+  rmSync(`${logFile}.old`, { force: true });
+  const log = openSync(logFile, constants.O_RDWR | constants.O_CREAT | constants.O_TRUNC | constants.O_APPEND, 0o600);
   const child = await spawnEngine(["sidecar", "--detached", "--dir", dir], env, log).finally(() => closeSync(log));
   try {
     for (const limit = Date.now() + START_TIMEOUT_MS; Date.now() < limit; await sleep(4)) {

@@ -1,0 +1,23 @@
+import { BentoError } from "../../core/errors.ts";
+import type { Env } from "../../core/operation.ts";
+import type { RestartRequest } from "../control/protocol.ts";
+import type { Workload } from "./child.ts";
+import { readLaunchRecord, writeLaunchRecord } from "./launch-record.ts";
+
+/** The workload that a restart runs. Throws unless the sidecar's `state` allows one. */
+export function restarted(current: Workload | undefined, request: RestartRequest, state: string): Workload {
+  if (state !== "watching") {
+    throw new BentoError("CONFLICT", `The workload cannot be restarted, because the sidecar is ${state}`);
+  }
+  if (!current) throw new BentoError("USAGE", "`bento watch` runs no workload");
+  const command = request.command?.length ? request.command : current.command;
+  if (command.length > 0) return { ...current, command, tty: request.tty ?? current.tty };
+  throw new BentoError("USAGE", "There is no workload to restart", { hint: "Name one after --." });
+}
+
+/** So that the sandbox's next start, and its next move, run the same. */
+export function recordRestart(dir: string, env: Env, { command, tty }: Workload): void {
+  const launch = readLaunchRecord(dir, env)?.launch;
+  if (!launch) return;
+  writeLaunchRecord(dir, env, { ...launch, command, sidecarEnv: { ...launch.sidecarEnv, BENTO_TTY: tty ? "1" : "0" } });
+}
