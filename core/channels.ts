@@ -61,9 +61,10 @@ export class Channel extends Duplex {
   }
 
   override _read(): void {
-    if (this.unreadBytes < WINDOW_BYTES / 4) return;
-    this.sendFrame("confirm", String(this.unreadBytes));
+    const bytes = this.unreadBytes;
+    if (bytes < WINDOW_BYTES / 4) return;
     this.unreadBytes = 0;
+    this.sendFrame("confirm", String(bytes));
   }
 
   override _destroy(error: Error | null, done: (error: Error | null) => void): void {

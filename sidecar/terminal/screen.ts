@@ -1,5 +1,5 @@
 import type { Writable } from "node:stream";
-import serializeAddon from "@xterm/addon-serialize";
+import { SerializeAddon } from "@xterm/addon-serialize";
 import xterm from "@xterm/headless";
 import { withoutQueries } from "../../core/control-sequences.ts";
 import type { Size } from "./pty.ts";
@@ -14,7 +14,7 @@ const UNPICTURED_MODES = ["25", "1006"];
 /** What the workload's terminal shows, kept for whoever looks at it later. */
 export class Screen {
   private readonly emulator: xterm.Terminal;
-  private readonly serializer = new serializeAddon.SerializeAddon();
+  private readonly serializer = new SerializeAddon();
   private readonly modes = new Map<string, string>();
   private readonly forViewers = withoutQueries((control) => this.noteModes(control));
   /** With the output that waits for a viewer's first picture, until that is sent. */

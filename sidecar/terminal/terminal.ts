@@ -60,7 +60,10 @@ export async function holdTerminal({ dir, env, command, onText }: TerminalOption
   const exitCode = await pty.exited;
   listener.close();
   await screen.flushed();
-  for (const viewer of viewers) viewer.end().tell({ exitCode });
+  for (const viewer of viewers) {
+    viewer.tell({ exitCode });
+    viewer.end();
+  }
   for (const limit = Date.now() + FAREWELL_MS; viewers.size > 0 && Date.now() < limit; ) await sleep(5);
   return exitCode;
 }

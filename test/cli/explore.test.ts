@@ -1,24 +1,10 @@
-import { execFileSync } from "node:child_process";
-import { join } from "node:path";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, test } from "vitest";
 import { builds } from "../support/scratch.ts";
 import { describeWith } from "../support/services.ts";
+import { realTerminal } from "../support/terminal.ts";
 import { workspace } from "./workspace.ts";
 
-/** Runs a shell command in a real terminal, on a tmux server of its own. */
-function terminal(app, command) {
-  const options = { cwd: app.dir, env: { ...app.machine.env, LANG: "C.UTF-8", SHELL: "/bin/sh" }, encoding: "utf8" };
-  const tmux = (...args) =>
-    execFileSync("tmux", ["-S", join(app.machine.root, "tmux"), "-f", "/dev/null", ...args], options);
-  tmux("new-session", "-d", "-x", "100", "-y", "12", `${command}; echo "exit $?"; stty -a | grep -o ' echo '; read _`);
-  onTestFinished(() => void tmux("kill-session"));
-  const screen = () => tmux("capture-pane", "-p");
-  async function press(keys, expected) {
-    if (keys) tmux("send-keys", ...keys.split(" "));
-    await expect.poll(screen, { timeout: 20_000 }).toMatch(expected);
-  }
-  return { tmux, press };
-}
+const terminal = (app, command) => realTerminal(app.machine, command, app.dir);
 
 describeWith(["tmux"], "in a terminal", () => {
   test.each(["binary", "node"])("explore walks checkpoints, layers, files and diffs (%s)", async (build) => {
