@@ -3,6 +3,7 @@ import { createHash, randomBytes } from "node:crypto";
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
+import { createInterface } from "node:readline";
 import { text } from "node:stream/consumers";
 import { BentoError } from "../core/errors.ts";
 import { type Operation, operationOf } from "../core/operation.ts";
@@ -14,6 +15,8 @@ import {
   type Sandbox,
   type SandboxSpec,
 } from "./provider.ts";
+
+const PUBLISHED_PORT = 8080;
 
 export interface ConformanceOptions extends Operation {
   definition: ProviderDefinition;
@@ -79,6 +82,7 @@ async function createSubject(options: ConformanceOptions): Promise<Subject> {
     image: options.image,
     labels: { [MANAGED_LABEL]: "true", suite: "conformance" },
     options: options.options ?? {},
+    ports: [{ port: PUBLISHED_PORT }],
     launch: { env: {}, sidecarEnv: {} },
     engine: options.engine,
   };
@@ -161,6 +165,27 @@ const CHECKS: Record<string, (subject: Subject) => Promise<void>> = {
     child.stdin.end("second\n");
     const [end, , exitCode] = await Promise.all([output.next(), text(child.stderr), child.wait()]);
     assert.deepEqual([end.done, exitCode], [true, 3]);
+  },
+
+  async "carries a terminal's or a port's lines both ways, if it offers streams"({ sandbox, operation }) {
+    const child = await (sandbox.spawn ?? sandbox.spawnText)?.call(sandbox, ["cat"], operation);
+    if (!child) return;
+    child.stderr.resume();
+    const lines = createInterface({ input: child.stdout })[Symbol.asyncIterator]();
+    for (const size of [1, 96 * 1024, 1]) {
+      const sent = `@${randomBytes(size).toString("base64")}`;
+      child.stdin.write(`${sent}\n`);
+      // A login shell may print first.
+      let line = await lines.next();
+      while (!line.done && !line.value.startsWith("@")) line = await lines.next();
+      assert.equal(line.value, sent);
+    }
+    child.stdin.end();
+    assert.equal((await lines.next()).done, true);
+  },
+
+  async "says where a port is reached, if it publishes ports"({ sandbox }) {
+    if (sandbox.publishedAt) assert.match(sandbox.publishedAt(PUBLISHED_PORT) ?? "", /\S/);
   },
 
   async "moves binary files in and out"({ sandbox, operation, relay, localDir, shell }) {

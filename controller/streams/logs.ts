@@ -2,6 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import * as z from "zod/mini";
 import { textOnly } from "../../core/control-sequences.ts";
 import { withBentoErrors } from "../../core/errors.ts";
+import { SIDECAR_LINE } from "../../core/log.ts";
 import type { StreamMessage } from "../../endpoint/stream-protocol.ts";
 import { remoteError } from "../engine/remote-error.ts";
 import { runningSandbox, type SandboxOptions, workloadCommand } from "../fleet/running-sandbox.ts";
@@ -9,8 +10,6 @@ import { following, openChannel } from "./connection.ts";
 
 /** Within the rate limits of providers that have only single commands. */
 const POLL_MS = 2_000;
-/** The sidecar writes each of its lines whole, though perhaps in the middle of one of the workload's. */
-const SIDECAR_LINE = /\{"level":\d+,"time":\d+,[^\n]*?"name":"bento"[^\n]*\}\n/g;
 const pieceSchema = z.object({ base64: z.string(), next: z.int() });
 
 export interface LogOptions extends SandboxOptions {

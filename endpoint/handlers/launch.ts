@@ -1,8 +1,10 @@
 // Starting the target's sidecar and workload, and taking that back.
+
 import { readFileSync, rmSync } from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { BentoError } from "../../core/errors.ts";
 import { readIfPresent, writeFileAtomic } from "../../core/fs/atomic.ts";
+import { SIDECAR_LINE } from "../../core/log.ts";
 import { operationOf } from "../../core/operation.ts";
 import { connectSidecar } from "../../sidecar/client.ts";
 import {
@@ -67,7 +69,7 @@ export async function settle(side: OwnSide, { ms }: Requests["settle"]): Promise
 
 /** The workload shares the sidecar's log. */
 function lastOutput({ dir, env }: OwnSide): string {
-  const lines = readFileSync(runtimeFile(dir, env, "log"), "utf8").replace(/\{"level":\d+,.*"name":"bento".*\n/g, "");
+  const lines = readFileSync(runtimeFile(dir, env, "log"), "utf8").replace(SIDECAR_LINE, "");
   return lines.trim().slice(-MAX_OUTPUT_LENGTH);
 }
 

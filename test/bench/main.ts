@@ -1,5 +1,6 @@
 // npm run bench -- [--only local,pushes,…] [--runs N] [--scale N] [--saves N] [--builds binary,node] [--go-bento PATH]
 // Prints a Markdown table. docs/benchmarks.md has the method.
+
 import { spawnSync } from "node:child_process";
 import { mkdtempSync, rmSync } from "node:fs";
 import { availableParallelism, cpus, tmpdir } from "node:os";
@@ -11,6 +12,7 @@ import { readServices } from "../support/services/lifecycle.ts";
 import { findTool } from "../support/services/processes.ts";
 import { aging, largeFile, longHistory, transcripts } from "./growth.ts";
 import { local, pushes } from "./local.ts";
+import { lookingIn } from "./looking-in.ts";
 import { type Bench, formatRow, fresh, type Row, storeOf } from "./measure.ts";
 import { migration } from "./migration.ts";
 import { sidecar } from "./sidecar.ts";
@@ -59,6 +61,7 @@ const sections: Record<string, { needs?: string[]; rows: () => Iterable<Row> | A
   local: { rows: () => local(bench) },
   pushes: { needs: ["registry"], rows: () => pushes(bench, registry) },
   migration: { needs: ["docker", "registry"], rows: () => migration(bench, registry) },
+  "looking-in": { needs: ["docker"], rows: () => lookingIn(bench) },
   sidecar: { rows: () => sidecar(bench) },
   transcripts: { rows: () => transcripts(bench) },
   large: { rows: () => largeFile(bench) },

@@ -11,7 +11,7 @@ export interface Sample {
 
 export interface Row {
   work: string;
-  unit: "ms" | "KB" | "MB" | "%" | "shards";
+  unit: "µs" | "MB/s" | "ms" | "KB" | "MB" | "%" | "shards";
   /** By build. */
   ours: Record<string, number>;
   peer?: [name: string, value: number];
