@@ -73,7 +73,7 @@ export function replaceSettingsFile(dir: string, content: string | Buffer): void
   const file = join(dir, SETTINGS_FILE);
   const before = statSync(file, { throwIfNoEntry: false });
   const mode = before && before.mode & 0o777;
-  writeFileAtomic(file, content, { mode });
+  writeFileAtomic(file, content, { mode, onlyReplace: before !== undefined });
   const after = statSync(file);
   // The umask may have narrowed the mode, and root must not take the file from the user whose workspace this is.
   if (mode !== undefined && (after.mode & 0o777) !== mode) chmodSync(file, mode);

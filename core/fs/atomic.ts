@@ -8,6 +8,7 @@ import {
   readFileSync,
   renameSync,
   rmSync,
+  statSync,
   writeFileSync,
 } from "node:fs";
 import { dirname, join } from "node:path";
@@ -37,6 +38,8 @@ export interface WriteOptions {
   mode?: number;
   /** False for caches, which need not survive a power cut. */
   durable?: boolean;
+  /** Fails with ENOENT if the file has been removed meanwhile. */
+  onlyReplace?: boolean;
 }
 
 /** Replaces a file so that readers see the old content or the new, and creates its directory. */
@@ -54,6 +57,7 @@ export function writeFileAtomic(path: string, data: string | Uint8Array, options
     } finally {
       closeSync(fd);
     }
+    if (options.onlyReplace) statSync(path);
     renameSync(temp, path);
   } catch (error) {
     rmSync(temp, { force: true });

@@ -10,6 +10,7 @@ import { openVault } from "../secrets/seal/vault.ts";
 import { listDirectoryRecords } from "../workspace/directory-record.ts";
 import { loadWorkspace, type Workspace } from "../workspace/workspace.ts";
 import { rememberPruned } from "./ancestry.ts";
+import { readManifest } from "./attachments.ts";
 import { type References, readIndexes, referenceReader } from "./gc-references.ts";
 import { manualPolicy, pinnedCheckpoints, type RetentionPolicy, retainedCheckpoints } from "./retention.ts";
 import { type CheckpointSummary, listCheckpoints } from "./tags.ts";
@@ -39,6 +40,10 @@ export interface PruneOptions extends Operation {
   now: number;
   /** Also removes the oldest checkpoints until this workspace's blobs fit. */
   maxBytes?: number | undefined;
+  /** Checkpoints that stay whatever the policy says. */
+  keep?: Iterable<string> | undefined;
+  /** Checkpoints that go whatever the policy says, unless a directory uses them. */
+  discard?: Iterable<string> | undefined;
   dryRun?: boolean | undefined;
   /** How long to wait for running saves and pulls. */
   timeoutMs?: number;
@@ -50,6 +55,8 @@ interface Plan {
   /** The digests whose index entries go: removed checkpoints, and what was attached to them. */
   dropped: Set<string>;
   live: References[];
+  /** The manifests and configs of `dropped`. */
+  descriptions: Set<string>;
 }
 
 /** Removes this workspace's old checkpoints, and whatever nothing in the store refers to any more. */
@@ -68,35 +75,59 @@ export async function gc(options: GcOptions): Promise<GcResult> {
 }
 
 export async function prune(workspace: Workspace, options: PruneOptions): Promise<GcResult> {
-  const { store, id, env } = workspace;
+  const { store } = workspace;
   if (!existsSync(store.root)) return { removed: [], kept: 0, blobsRemoved: 0, bytesFreed: 0, bytesKept: 0 };
-  return store.collectingBlobs(options, async () => {
-    const sizes = store.diskUsage();
-    const { removed, kept, dropped, live } = planOrRefuse(workspace, options, sizes);
-    const liveBlobs = new Set(live.flatMap(({ blobs }) => blobs));
-    const dead = [...sizes.keys()].filter((digest) => !liveBlobs.has(digest));
-    let compacted = 0;
-    if (!options.dryRun) {
-      store.reclaimTemporaries();
-      sweepListings(store, liveBlobs);
-      // The index goes first: a crash then leaves blobs that nothing names, never names without blobs.
+  // Caches go last, because the next save reads every file without them. They also free the inodes that a lock needs.
+  const dropCaches = (): void => rmSync(store.statePath("cache"), { recursive: true, force: true });
+  const attempt = (): Promise<GcResult> =>
+    store.collectingBlobs(options, () => collect(workspace, options, dropCaches));
+  return despiteFullDisk(attempt, options.dryRun ? [] : [dropCaches]);
+}
+
+async function collect(workspace: Workspace, options: PruneOptions, dropCaches: () => void): Promise<GcResult> {
+  const { store, id, env } = workspace;
+  const sizes = store.diskUsage();
+  const { removed, kept, dropped, live, descriptions } = planOrRefuse(workspace, options, sizes);
+  const liveBlobs = new Set(live.flatMap(({ blobs }) => blobs));
+  const dead = [...sizes.keys()].filter((digest) => !liveBlobs.has(digest));
+  let compacted = 0;
+  if (!options.dryRun) {
+    store.reclaimTemporaries();
+    sweepListings(store, liveBlobs);
+    const updateIndex = async (): Promise<void> => {
       if (removed.length > 0) rememberPruned(store, id, removed, kept);
-      if (dropped.size > 0) {
-        const without = (entries: Descriptor[]): Descriptor[] => entries.filter(({ digest }) => !dropped.has(digest));
-        await store.layout(id).update(without, operationOf(options));
-      }
-      store.removeBlobs(dead);
-      compacted = await compactSources(store, new Set(live.flatMap(({ named }) => named)));
-      openVault(store, env).sweep(new Set(live.flatMap(({ sealed }) => sealed)));
-    }
-    return {
-      removed: removed.map(({ digest, tags, created }) => ({ digest, tags, created })),
-      kept: kept.length,
-      blobsRemoved: dead.length,
-      bytesFreed: totalSize(dead, sizes) + compacted,
-      bytesKept: totalSize(liveBlobs, sizes) - compacted,
+      if (dropped.size === 0) return;
+      const without = (entries: Descriptor[]): Descriptor[] => entries.filter(({ digest }) => !dropped.has(digest));
+      await store.layout(id).update(without, operationOf(options));
     };
-  });
+    // The index goes first, so that a crash leaves no name without its blobs. Where it cannot be written, the content
+    // goes first, and the descriptions stay so that the next run can finish.
+    const removeContent = (): void => store.removeBlobs(dead.filter((digest) => !descriptions.has(digest)));
+    await despiteFullDisk(updateIndex, [removeContent, dropCaches]);
+    store.removeBlobs(dead);
+    compacted = await compactSources(store, new Set(live.flatMap(({ named }) => named)));
+    openVault(store, env).sweep(new Set(live.flatMap(({ sealed }) => sealed)));
+  }
+  return {
+    removed: removed.map(({ digest, tags, created }) => ({ digest, tags, created })),
+    kept: kept.length,
+    blobsRemoved: dead.length,
+    bytesFreed: totalSize(dead, sizes) + compacted,
+    bytesKept: totalSize(liveBlobs, sizes) - compacted,
+  };
+}
+
+/** Repeats `work` after each way of making room, for as long as the disk is full. */
+async function despiteFullDisk<T>(work: () => Promise<T>, [makeRoom, ...others]: (() => void)[]): Promise<T> {
+  try {
+    return await work();
+  } catch (cause) {
+    const { code, message } = toBentoError(cause);
+    if (code !== "DISK_FULL") throw cause;
+    if (!makeRoom) throw new BentoError(code, message, { hint: "Free a little space by other means first.", cause });
+  }
+  makeRoom();
+  return despiteFullDisk(work, others);
 }
 
 function planOrRefuse(workspace: Workspace, options: PruneOptions, sizes: Map<string, number>): Plan {
@@ -113,10 +144,11 @@ function plan({ store, id, head }: Workspace, options: PruneOptions, sizes: Map<
   const references = referenceReader(store);
   const inUse = listDirectoryRecords(store)
     .flatMap((record) => [record.head, record.undo?.digest, record.opening?.digest])
-    .concat(head)
+    .concat(head, [...(options.keep ?? [])])
     .filter((digest): digest is string => digest !== undefined && sizes.has(digest));
   const history = listCheckpoints(store, id);
   const staying = new Set([...retainedCheckpoints(history, options.policy, options.now), ...inUse]);
+  for (const digest of options.discard ?? []) if (!inUse.includes(digest)) staying.delete(digest);
   if (options.maxBytes !== undefined) {
     const pinned = new Set([...pinnedCheckpoints(history, options.policy), ...inUse]);
     const blobs = new Set([...pinned].flatMap((digest) => references(digest).blobs));
@@ -145,7 +177,17 @@ function plan({ store, id, head }: Workspace, options: PruneOptions, sizes: Map<
   }
   const indexed = [...indexes].flatMap(([owner, all]) => all.filter((e) => owner !== id || !dropped.has(e.digest)));
   const live = [...new Set([...inUse, ...indexed.map(({ digest }) => digest)])].map((digest) => references(digest));
-  return { removed, kept: history.filter(({ digest }) => staying.has(digest)), dropped, live };
+  const descriptions = new Set([...dropped].flatMap((digest) => [digest, ...configOf(store, digest)]));
+  return { removed, kept: history.filter(({ digest }) => staying.has(digest)), dropped, live, descriptions };
+}
+
+/** A damaged checkpoint can be removed too. */
+function configOf(store: Store, digest: string): string[] {
+  try {
+    return [readManifest(store, digest).config.digest];
+  } catch {
+    return [];
+  }
 }
 
 function totalSize(digests: Iterable<string>, sizes: Map<string, number>): number {

@@ -20,6 +20,8 @@ export interface Selection {
   tag?: string | undefined;
   /** Only these checkpoints, in this order. */
   digests?: string[] | undefined;
+  /** Of `digests`, the one that goes as `latest`, or null for none. Default: the one that is `latest` here. */
+  latest?: string | null | undefined;
 }
 
 /** What a push sends. By default every tagged checkpoint but backups, `latest` first and then newest first. */
@@ -35,7 +37,9 @@ export async function selectOutgoing(store: Store, layout: Layout, selection: Se
   const travels = (tag: string, digest: string): boolean => !isBackupTag(tag) && withoutAlias(tag, digest) === tag;
 
   function outgoing(digest: string, only?: string): Outgoing {
-    const tags = tagsOf.get(digest) ?? [];
+    const { latest } = selection;
+    const own = (tagsOf.get(digest) ?? []).filter((tag) => latest === undefined || tag !== LATEST);
+    const tags = digest === latest ? [...own, LATEST] : own;
     const names = tags
       .filter((tag) => !isNumberTag(tag) && (only === undefined ? travels(tag, digest) : tag === only))
       .sort((a, b) => Number(a === LATEST) - Number(b === LATEST));

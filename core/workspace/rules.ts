@@ -1,13 +1,13 @@
-import { join } from "node:path";
 import ignore, { type Ignore } from "ignore";
 import type { Settings } from "../config/settings.ts";
 import { isHistory } from "../extensions/git/layout.ts";
 import { isOutsidePattern } from "../extensions/outside/collect.ts";
 import type { Label } from "../format/label.ts";
-import { readUserText } from "../fs/text.ts";
 import { digestOf } from "../oci/spec.ts";
+import { currentIgnoreText } from "./kept-settings.ts";
 
-export const IGNORE_FILE = ".bentoignore";
+export { IGNORE_FILE } from "./kept-settings.ts";
+
 /** Other people's code and what was built from ours: large, and not where the user's secrets are. */
 const UNSCANNED_LAYERS = new Set(["deps", "build-cache"]);
 
@@ -27,7 +27,7 @@ export function buildRules(dir: string, settings: Settings, extensions: Contribu
   }
   // In bento.yaml, and only there, a leading slash names a path outside the workspace.
   const outside = new Set(custom.flatMap(({ patterns = [] }) => patterns.filter(isOutsidePattern)));
-  const fileLines = readUserText(join(dir, IGNORE_FILE))?.split("\n") ?? [];
+  const fileLines = currentIgnoreText(dir)?.split("\n") ?? [];
   return {
     ignore: [...extensions.ignore, ...(settings.ignore ?? []), ...fileLines]
       .map((line) => line.replace(/(?<![\\\s])\s+$/, ""))

@@ -3,13 +3,14 @@ import { realpathSync, statSync } from "node:fs";
 import { basename, dirname, join, resolve } from "node:path";
 import { isTrackedByGit } from "../config/git-tracking.ts";
 import { readHeadFile } from "../config/head-file.ts";
-import { readSettings, SETTINGS_FILE, type Settings } from "../config/settings.ts";
-import { BentoError, isMissing, messageOf } from "../errors.ts";
+import { SETTINGS_FILE, type Settings } from "../config/settings.ts";
+import { BentoError, isMissing } from "../errors.ts";
 import { storeDir } from "../fs/locations.ts";
 import { withLock } from "../fs/lock.ts";
 import { Store } from "../oci/store.ts";
 import { type Env, envOf, type Operation } from "../operation.ts";
 import { type DirectoryRecord, directoryKey, readDirectoryRecord } from "./directory-record.ts";
+import { currentSettings, keepsSettings } from "./kept-settings.ts";
 
 /** A working directory, with its settings and its place in the store. Loading one writes nothing. */
 export interface Workspace {
@@ -49,29 +50,6 @@ interface LoadOptions extends Operation {
   store?: Store;
 }
 
-type SettingsFile = ReturnType<typeof readSettings>;
-
-const lastGoodSettings = new Map<string, SettingsFile>();
-
-/** From now on, this process uses the directory's last valid bento.yaml while the file is broken. */
-export function outlastBrokenSettings(dir: string): void {
-  lastGoodSettings.set(dir, readSettings(dir));
-}
-
-function readSettingsOrLastGood(dir: string, { onNote }: Operation): SettingsFile {
-  try {
-    const file = readSettings(dir);
-    if (lastGoodSettings.has(dir)) lastGoodSettings.set(dir, file);
-    return file;
-  } catch (error) {
-    if (!lastGoodSettings.has(dir)) throw error;
-    onNote?.(`Going on with the last valid settings. ${messageOf(error)}`);
-    const file = lastGoodSettings.get(dir);
-    // The head moves on in the store's record.
-    return file && { ...file, settings: { ...file.settings, head: undefined } };
-  }
-}
-
 export function loadWorkspace(path: string, options: LoadOptions = {}): Workspace {
   const env = envOf(options);
   const dir = realDir(path);
@@ -79,7 +57,7 @@ export function loadWorkspace(path: string, options: LoadOptions = {}): Workspac
   if (found ? !found.isDirectory() : !options.mayBeMissing) {
     throw new BentoError(found ? "USAGE" : "NOT_FOUND", `${dir} ${found ? "is not a directory" : "does not exist"}`);
   }
-  const file = readSettingsOrLastGood(dir, options);
+  const file = currentSettings(dir, options);
   for (const warning of file?.warnings ?? []) options.onNote?.(warning);
   const written = file?.settings ?? {};
   const kept = readHeadFile(dir);
@@ -91,7 +69,8 @@ export function loadWorkspace(path: string, options: LoadOptions = {}): Workspac
   const recorded = record?.workspaceId === id ? record?.head : undefined;
   // A tracked bento.yaml names the head of the day that it was committed.
   const isStale = !hasHeadFile && recorded && recorded !== settings.head && isTrackedByGit(dir, SETTINGS_FILE);
-  const heads = isStale ? [recorded, settings.head] : [settings.head, recorded];
+  // While the directory is watched, a bento.yaml that was away for some saves comes back with an old head.
+  const heads = isStale || keepsSettings(dir) ? [recorded, settings.head] : [settings.head, recorded];
   const head = heads.find((digest) => digest && store.hasBlob({ digest }));
   const known = id !== undefined;
   return { dir, id: id ?? newWorkspaceId(), known, head, settings, settingsText: file?.text, store, record, env };

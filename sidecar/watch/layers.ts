@@ -1,3 +1,4 @@
+import { statSync } from "node:fs";
 import { join } from "node:path";
 import { HEAD_FILE } from "../../core/config/head-file.ts";
 import { SETTINGS_FILE } from "../../core/config/settings.ts";
@@ -17,7 +18,7 @@ const MATCHER_USES = 5_000;
 
 /** How each part of a workspace is watched, under its present settings and extensions. */
 export interface WatchedLayers {
-  /** Changes whenever the rules or the watch modes do. */
+  /** Changes with the rules and the watch modes, and when the folder is replaced. */
   fingerprint: string;
   /** The names of the layers that have one of these modes. */
   with(...modes: WatchMode[]): string[];
@@ -36,7 +37,7 @@ export function watchedLayers(workspace: Workspace): WatchedLayers {
   let matcher: Matcher = matcherFor(rules);
   let uses = 0;
   return {
-    fingerprint: `${rulesFingerprint(rules)} ${names.map(modeOf)}`,
+    fingerprint: `${rulesFingerprint(rules)} ${names.map(modeOf)} ${statSync(dir).ino}`,
     with: (...modes) => names.filter((name) => modes.includes(modeOf(name))),
     isRealtime(path, isDirectory) {
       if (path === "" || path.startsWith("/") || path.startsWith("../") || path === SETTINGS_FILE) return false;

@@ -10,8 +10,8 @@ import { hookCommand, runHook } from "../../core/config/hooks.ts";
 import { SETTINGS_FILE } from "../../core/config/settings.ts";
 import { messageOf } from "../../core/errors.ts";
 import type { Env } from "../../core/operation.ts";
-import { IGNORE_FILE } from "../../core/workspace/rules.ts";
-import { loadWorkspace, outlastBrokenSettings, type Workspace } from "../../core/workspace/workspace.ts";
+import { currentIgnoreText, IGNORE_FILE, keepSettings } from "../../core/workspace/kept-settings.ts";
+import { loadWorkspace, type Workspace } from "../../core/workspace/workspace.ts";
 import type { Counters } from "../control/http.ts";
 import { type Log, logFailure, noteOnce } from "../log.ts";
 import { isEmptyDirectory } from "../user.ts";
@@ -58,8 +58,7 @@ export class Watcher {
 
   constructor(options: WatcherOptions) {
     this.options = options;
-    // An agent that breaks bento.yaml must not stop its work from being saved.
-    outlastBrokenSettings(options.dir);
+    keepSettings(options.dir, options.env);
     this.onNote = noteOnce(options.log);
     this.schedule = new Schedule({
       debounceMs: options.debounceMs,
@@ -168,6 +167,7 @@ export class Watcher {
   private refresh(): { workspace: Workspace; layers: WatchedLayers } {
     const { dir, env } = this.options;
     const workspace = loadWorkspace(dir, { env, onNote: this.onNote });
+    currentIgnoreText(dir, { onNote: this.onNote });
     const layers = watchedLayers(workspace);
     if (layers.fingerprint !== this.layers?.fingerprint && !this.scanningOnly) {
       void this.events?.close();

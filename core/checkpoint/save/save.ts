@@ -1,3 +1,4 @@
+import { writeHeadFile } from "../../config/head-file.ts";
 import { runHook } from "../../config/hooks.ts";
 import { writeHead } from "../../config/settings.ts";
 import { BentoError, messageOf, withBentoErrors } from "../../errors.ts";
@@ -7,6 +8,7 @@ import { tagOf } from "../../oci/layout.ts";
 import type { Operation } from "../../operation.ts";
 import { writeDirectoryRecord } from "../../workspace/directory-record.ts";
 import { writeFileIndex } from "../../workspace/file-index.ts";
+import { isSettingsFileAway } from "../../workspace/kept-settings.ts";
 import { scanWorkspace } from "../../workspace/scan.ts";
 import { removeStaging } from "../../workspace/staging.ts";
 import { loadWorkspace, type Workspace, withWorkspaceLock } from "../../workspace/workspace.ts";
@@ -154,7 +156,9 @@ function moveHead({ store, dir, id, record, settings }: Workspace, head: string,
     writeDirectoryRecord(store, { version: 1, dir, workspaceId: id, head, undo: record?.undo });
   }
   try {
-    if (settings.head !== head || settings.id !== id) writeHead(dir, id, head);
+    if (settings.head === head && settings.id === id) return;
+    if (isSettingsFileAway(dir)) writeHeadFile(dir, { id, head });
+    else writeHead(dir, id, head);
   } catch (error) {
     // The store records the head too, so a read-only workspace can still be saved.
     onNote?.(`Saved, but bento.yaml could not be updated: ${messageOf(error)}`);
