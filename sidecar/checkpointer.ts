@@ -1,7 +1,7 @@
 // Watching, pruning and pushing one workspace: what `watch` and the sidecar have in common.
 import { setTimeout as sleep } from "node:timers/promises";
 import type { SaveResult } from "../core/checkpoint/save/types.ts";
-import { BentoError } from "../core/errors.ts";
+import { BentoError, toBentoError } from "../core/errors.ts";
 import type { Env, Operation } from "../core/operation.ts";
 import { version } from "../core/version.ts";
 import type { Workspace } from "../core/workspace/workspace.ts";
@@ -9,14 +9,18 @@ import type { Counters } from "./control/http.ts";
 import type { SaveRequest, SidecarStatus } from "./control/protocol.ts";
 import { type Log, logFailure } from "./log.ts";
 import { DEFAULT_DEBOUNCE_MS, DEFAULT_MAX_WAIT_MS, DEFAULT_MESSAGE, type SidecarOptions } from "./options.ts";
+import { Latest } from "./remote/latest.ts";
 import { remotePruner } from "./remote/prune.ts";
-import { checkpointPusher } from "./remote/push.ts";
+import { Sender } from "./remote/push.ts";
 import { Pusher } from "./remote/pusher.ts";
 import type { Inheritance } from "./remote/restore.ts";
-import { type Housekeeping, housekeeping } from "./watch/housekeeping.ts";
+import { Housekeeping } from "./watch/housekeeping.ts";
+import { Pins } from "./watch/pins.ts";
 import { Watcher } from "./watch/watcher.ts";
 
 const FINAL_RETRY_MS = 500;
+/** The remote is looked at often while the sandbox that this one replaces may still push, and seldom afterwards. */
+const LOOK = { oftenMs: 3_000, oftenForMs: 150_000, seldomMs: 60_000 };
 
 export class Checkpointer {
   readonly counters: Counters = { saves: 0, saveFailures: 0, pushes: 0, pushFailures: 0, storeBytes: 0 };
@@ -28,7 +32,8 @@ export class Checkpointer {
   private readonly pusher: Pusher | undefined;
   private readonly housekeeping: Housekeeping;
   private lastSave: SidecarStatus["lastSave"];
-  private lostHead: string | undefined;
+  private readonly pins: Pins;
+  private readonly latest: Latest | undefined;
   private lease: NodeJS.Timeout | undefined;
   /** Runs requested and final pushes one at a time. */
   private turns: Promise<unknown> = Promise.resolve();
@@ -42,7 +47,14 @@ export class Checkpointer {
     this.workspace = workspace;
     this.remote = options.remote;
     this.log = log;
-    this.housekeeping = housekeeping({ dir, env, log, counters, maxStoreBytes: options.maxStore });
+    const pins = new Pins({ dir, env, log });
+    const common = options.remote === undefined ? undefined : { dir, env, log, remote: options.remote };
+    const latest = common && new Latest({ ...common, message, changedAt: () => this.watcher.schedule.changedAt });
+    const sender = common && latest && new Sender({ ...common, latest, pins });
+    const pushed = sender && (() => sender.pushed());
+    this.pins = pins;
+    this.latest = latest;
+    this.housekeeping = new Housekeeping({ dir, env, log, counters, pins, pushed, maxStoreBytes: options.maxStore });
     this.watcher = new Watcher({
       dir,
       env,
@@ -53,19 +65,20 @@ export class Checkpointer {
       maxWaitMs: options.maxWait ?? Math.max(DEFAULT_MAX_WAIT_MS, debounceMs),
       skipSecretScan: options.skipSecretScan ?? settings.watch?.skip_secret_scan ?? false,
       onSaved: (result, since) => this.noteSaved(result, since),
+      makeRoom: (signal) => this.housekeeping.makeRoom(signal),
+      onStoreLost: () => sender?.noteStoreLost(),
       onIdle: async (head) => {
         await this.housekeeping.run();
         // Another command may have saved or opened here.
         if (head) this.pusher?.offer(head, Date.now());
       },
     });
-    if (options.remote === undefined) return;
-    const common = { dir, env, log, remote: options.remote };
+    if (!common || !sender) return;
     const pruneRemote = options.pruneRemote ? remotePruner({ ...common, message }) : undefined;
     this.pusher = new Pusher({
       log,
       counters,
-      push: checkpointPusher({ ...common, lostHead: () => this.lostHead }),
+      push: (digest, isHead, signal) => sender.push(digest, isHead, signal),
       between: async (caughtUp, signal) => {
         await this.housekeeping.run();
         if (caughtUp) await pruneRemote?.(signal);
@@ -73,16 +86,20 @@ export class Checkpointer {
     });
   }
 
-  start({ unpushed, lostHead }: Inheritance, firstScanInMs: number): void {
+  start(inheritance: Inheritance, firstScanInMs: number): void {
     if (this.state !== "starting") return;
-    this.lostHead = lostHead;
-    for (const digest of unpushed) this.pusher?.offer(digest, Date.now());
+    this.latest?.start(inheritance);
+    for (const digest of inheritance.unpushed) this.pusher?.offer(digest, Date.now());
     this.resume(firstScanInMs);
+    const { predecessor } = inheritance;
+    void this.watchRemote(predecessor && predecessor.ended === undefined ? LOOK.oftenForMs : 0);
   }
 
   status(): SidecarStatus {
     const { unsavedSince } = this.watcher.schedule;
     const asText = (time: number | undefined): string | undefined => (time ? new Date(time).toISOString() : undefined);
+    const { setAside, problem } = this.latest ?? {};
+    const pushError = this.pusher?.error ?? problem?.message ?? this.latest?.error;
     return {
       version,
       pid: process.pid,
@@ -93,8 +110,11 @@ export class Checkpointer {
       lastSave: this.lastSave,
       lastPush: this.pusher?.lastPush,
       unsavedSince: asText(unsavedSince),
-      unpushedSince: asText(this.pusher && (this.pusher.unpushedSince ?? unsavedSince)),
-      error: this.watcher.error ?? this.pusher?.error,
+      unpushedSince: asText(this.pusher && (setAside?.since ?? this.pusher.unpushedSince ?? unsavedSince)),
+      error: this.watcher.error ?? pushError,
+      pushError,
+      setAsideAs: setAside?.keptAs,
+      lastPin: this.pins.last,
     };
   }
 
@@ -155,8 +175,22 @@ export class Checkpointer {
     // If the save fails, the previous checkpoint is still pushed.
     await saving.catch(() => this.watcher.close());
     await this.pusher?.pause((endsAt - Date.now()) / 2);
-    await this.persist("push", endsAt, () => this.inTurn((pusher) => pusher.pushHead(signal)));
-    await saving;
+    if (this.pusher?.isIdle) await this.lookAtRemote(AbortSignal.any([signal, timeShare(endsAt)]));
+    const pushHead = (): Promise<void> =>
+      this.persist("push", endsAt, () => this.inTurn((pusher) => pusher.pushHead(signal)));
+    await pushHead();
+    await saving.catch(async (error) => {
+      if (!this.pusher || toBentoError(error).code !== "DISK_FULL") throw error;
+      // What is pushed can make room.
+      await this.pusher.drain(signal);
+      await this.watcher.saveFinally(endsAt, signal);
+      await pushHead();
+    });
+    await this.pins.update().catch((error) => logFailure(this.log, "error", "Could not look for deletions", error));
+    await this.latest?.end(AbortSignal.any([signal, timeShare(endsAt)]));
+    if (!this.latest?.problem) return;
+    await this.pushBacklog(signal);
+    throw this.latest.problem;
   }
 
   /** Spends what time is left on older checkpoints that an outage held back. */
@@ -164,6 +198,19 @@ export class Checkpointer {
     await this.pusher?.drain(signal).catch((error) => {
       logFailure(this.log, "warn", "The newest checkpoint is pushed, but some older ones are not", error);
     });
+  }
+
+  private async watchRemote(oftenForMs: number): Promise<void> {
+    const started = Date.now();
+    while (this.latest && this.state !== "retired" && this.state !== "stopping") {
+      await sleep(Date.now() - started < oftenForMs ? LOOK.oftenMs : LOOK.seldomMs, undefined, { ref: false });
+      if (this.state === "watching" && this.pusher?.isIdle) await this.lookAtRemote(new AbortController().signal);
+    }
+  }
+
+  /** Another sidecar can move `latest` while this one has nothing to push. */
+  private async lookAtRemote(signal: AbortSignal): Promise<void> {
+    if (this.pusher?.lastPush && (await this.latest?.hasMoved(signal))) this.pusher.repeatHead();
   }
 
   private async persist(what: string, endsAt: number, attempt: () => Promise<unknown>): Promise<void> {
@@ -204,4 +251,9 @@ export class Checkpointer {
     }
     this.pusher?.offer(digest, since);
   }
+}
+
+/** Limits a step that the work's safety does not depend on to a third of the time left. */
+function timeShare(endsAt: number): AbortSignal {
+  return AbortSignal.timeout(Math.max(0, Math.floor((endsAt - Date.now()) / 3)));
 }

@@ -7,7 +7,8 @@ import { writeFileAtomic } from "../core/fs/atomic.ts";
 import { dataDir, homeDir } from "../core/fs/locations.ts";
 import type { Env, Operation } from "../core/operation.ts";
 import { configuredRemote } from "../core/sync/sync.ts";
-import { loadWorkspace } from "../core/workspace/workspace.ts";
+import { keepSettings } from "../core/workspace/kept-settings.ts";
+import { loadWorkspace, realDir } from "../core/workspace/workspace.ts";
 import { jsonLog, type Log, logFailure } from "./log.ts";
 import { DEFAULT_MAX_STORE_BYTES, type Flags, parseOptions, type SidecarOptions } from "./options.ts";
 import { restoreWorkspace } from "./remote/restore.ts";
@@ -128,6 +129,7 @@ function sidecarEnvironment(dir: string, env: Env, { sidecarEnv, dockerConfig }:
 
 /** bento.yaml's remote is read only now, so a workload cannot send later pushes elsewhere. */
 function withDefaults(dir: string, options: SidecarOptions, env: Env): SidecarOptions {
+  keepSettings(realDir(dir), env);
   const remote = options.remote ?? configuredRemote(loadWorkspace(dir, { env }));
   return { maxStore: DEFAULT_MAX_STORE_BYTES, ...options, remote };
 }

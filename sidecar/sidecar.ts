@@ -1,8 +1,9 @@
 import { once } from "node:events";
 import { rmSync, writeFileSync } from "node:fs";
-import { BentoError, messageOf } from "../core/errors.ts";
+import { BentoError, messageOf, toBentoError } from "../core/errors.ts";
 import type { Env } from "../core/operation.ts";
-import { loadWorkspace, type Workspace } from "../core/workspace/workspace.ts";
+import { keepSettings } from "../core/workspace/kept-settings.ts";
+import { loadWorkspace, realDir, type Workspace } from "../core/workspace/workspace.ts";
 import { Checkpointer } from "./checkpointer.ts";
 import { serveHttp } from "./control/http.ts";
 import type { SidecarStatus } from "./control/protocol.ts";
@@ -50,6 +51,7 @@ export interface SidecarOutcome {
 /** Runs until a signal, the workload's exit or a request ends it. Throws only before the workload starts. */
 export async function runSidecar(run: SidecarRun): Promise<SidecarOutcome> {
   const { options, env, log } = run;
+  keepSettings(realDir(run.dir), env);
   const workspace = loadWorkspace(run.dir, { env });
   assertWritableStore(workspace);
   const { dir } = workspace;
@@ -188,7 +190,9 @@ async function shutDown(
       ? new BentoError("IO", `${graceMs / 1000} s of grace ran out${error ? ` (${error})` : ""}`, { cause })
       : cause;
     const what = remote ? "final save and push" : "final save";
-    logFailure(log, "fatal", `WORK MAY BE LOST: the ${what} did not finish`, failure, { lastSave, lastPush });
+    const isSetAside = failure instanceof BentoError && failure.code === "DIVERGED";
+    const problem = isSetAside ? 'the work is pushed, but not as "latest"' : `the ${what} did not finish`;
+    logFailure(log, "fatal", `WORK MAY BE LOST: ${problem}`, failure, { lastSave, lastPush });
     return failure;
   } finally {
     clearTimeout(timer);
@@ -205,6 +209,8 @@ function assertWritableStore({ store }: Workspace): void {
     writeFileSync(probe, "probe");
     rmSync(probe);
   } catch (cause) {
+    // Room is made when a save needs it.
+    if (toBentoError(cause).code === "DISK_FULL") return;
     throw new BentoError("IO", `The store ${store.root} cannot be written: ${messageOf(cause)}`, {
       hint: "Set BENTO_STORE, or HOME, to a directory that this user may write.",
       cause,

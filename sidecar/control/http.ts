@@ -75,6 +75,7 @@ function metrics(status: SidecarStatus, counters: Counters): string {
     ["bento_pushes_total", "Checkpoints pushed.", counters.pushes],
     ["bento_push_failures_total", "Pushes that failed.", counters.pushFailures],
     ["bento_store_bytes", "Size of the local store's blobs.", counters.storeBytes],
+    ["bento_set_aside", "1 while a replacement would restore other work.", Number(status.setAsideAs !== undefined)],
     ["bento_frozen", "1 while a migration holds the sidecar.", Number(status.state === "frozen")],
     ["process_resident_memory_bytes", "Resident memory of the sidecar.", process.memoryUsage.rss()],
   ];

@@ -46,6 +46,12 @@ export interface SidecarStatus {
   unpushedSince?: string | undefined;
   /** Why saving or pushing fails at present. */
   error?: string | undefined;
+  /** Why a replacement would not get the work: the remote cannot be reached or written, or has another history. */
+  pushError?: string | undefined;
+  /** The tag under which the remote has this work, while its `latest` names another history. */
+  setAsideAs?: string | undefined;
+  /** The last checkpoint that was pinned because `files` were deleted or emptied after it. */
+  lastPin?: { tag: string; digest: string; files: number; at: string } | undefined;
 }
 
 export interface Methods {

@@ -1,50 +1,121 @@
+import { existsSync } from "node:fs";
 import { runHook } from "../../core/config/hooks.ts";
-import { LATEST } from "../../core/history/tags.ts";
+import { readManifest } from "../../core/history/attachments.ts";
+import { listCheckpoints } from "../../core/history/tags.ts";
+import { blobsOf } from "../../core/oci/copy.ts";
+import type { Store } from "../../core/oci/store.ts";
 import type { Env } from "../../core/operation.ts";
+import { withMemory } from "../../core/sync/memory.ts";
 import { type PushResult, push } from "../../core/sync/sync.ts";
-import { loadWorkspace } from "../../core/workspace/workspace.ts";
-import { type Log, noteOnce } from "../log.ts";
-import type { PusherOptions } from "./pusher.ts";
+import { isNumberTag } from "../../core/sync/tag-names.ts";
+import { loadWorkspace, type Workspace } from "../../core/workspace/workspace.ts";
+import { type Log, logFailure, noteOnce } from "../log.ts";
+import { isPinTag, type Pins, pinName } from "../watch/pins.ts";
+import type { Latest } from "./latest.ts";
 
-export interface RemoteOptions {
+export interface SenderOptions {
   dir: string;
   env: Env;
   log: Log;
   remote: string;
-  /** A checkpoint that the workspace continues, although no parent link says so. */
-  lostHead(): string | undefined;
+  latest: Latest;
+  pins: Pins;
 }
 
-/** Pushes one checkpoint, and says once if the remote has another history. */
-export function checkpointPusher({ dir, env, log, remote, lostHead }: RemoteOptions): PusherOptions["push"] {
-  const onNote = noteOnce(log);
-  let warned = false;
-  return async (digest, isHead, signal) => {
-    const operation = { env, signal, onNote };
-    const { settings, store } = loadWorkspace(dir, { env });
-    if (!store.hasBlob({ digest })) return false;
-    const hook = { dir, settings, variables: { BENTO_REMOTE: remote } };
-    await runHook("pre_push", hook, operation);
-    // `latest` goes with the newest checkpoint only, and a slow hook can have let another save in.
-    const digests = [...new Set([(isHead && loadWorkspace(dir, { env }).head) || digest, digest])];
-    const send = (force: boolean): Promise<PushResult> =>
-      push({ ...operation, dir, remote, digests, force, remember: false, skipHooks: true });
-    let result = await send(false);
-    const bytesSent = result.bytesSent;
-    if (result.diverged.length > 0 && result.diverged.every((one) => one.remote === lostHead()))
-      result = await send(true);
+/** Sends checkpoints to the remote, with their hooks and pins. */
+export class Sender {
+  private readonly options: SenderOptions;
+  private readonly onNote: (note: string) => void;
+  /** The store's own record of these cannot be written on a full disk. */
+  private readonly sent = new Set<string>();
+  /** As `tag digest`. */
+  private readonly sentPins = new Set<string>();
+  private lastHead: string | undefined;
+  /** The last head that was pushed before the store was deleted. */
+  private lostHead: string | undefined;
 
-    const diverged = result.diverged.find(({ tag }) => tag === LATEST);
-    if (diverged && !warned) {
-      const message = `The remote has another history, perhaps another sidecar's. Its "latest" stays; this work is in ${diverged.keptAs}`;
-      log.warn({ remote, theirs: diverged.remote }, message);
+  constructor(options: SenderOptions) {
+    this.options = options;
+    this.onNote = noteOnce(options.log);
+  }
+
+  /** Resolves to whether the remote got anything new. */
+  async push(digest: string, isHead: boolean, signal: AbortSignal): Promise<boolean> {
+    const { dir, env, log, remote, latest } = this.options;
+    const operation = { env, signal, onNote: this.onNote };
+    const { settings, store } = this.workspace();
+    if (!isWhole(store, digest)) return false;
+    // Checkpoints of a folder that has been deleted are pushed too, but hooks have nowhere to run.
+    const hook = { dir, settings: existsSync(dir) ? settings : {}, variables: { BENTO_REMOTE: remote } };
+    await runHook("pre_push", hook, operation);
+    const results: PushResult[] = [];
+    const send = async (digests: string[], asLatest: string | null, force = false): Promise<PushResult> => {
+      const choices = { digests, latest: asLatest, force, remember: false, skipHooks: true, mayBeMissing: true };
+      const result = await push({ ...operation, ...choices, dir, remote });
+      for (const one of digests) this.sent.add(one);
+      results.push(result);
+      return result;
+    };
+    if (isHead) {
+      // A slow hook can have let another save in.
+      const { head: newest } = this.workspace();
+      const head = newest && isWhole(store, newest) ? newest : digest;
+      // First, so that no replacement finds a deletion on the remote without its pin.
+      await this.sendPins((pinned) => send([pinned], null), signal);
+      await latest.push(head, (force) => send(force ? [head] : [...new Set([head, digest])], head, force), signal);
+      this.lastHead = head;
+    } else {
+      await send([digest], null);
     }
-    if (isHead) warned = diverged !== undefined;
-    const tags = result.pushed.map(({ tag }) => tag);
-    if (tags.length > 0) {
-      log.info({ digest, tags, bytesSent }, `Pushed ${tags.join(", ")}`);
-      await runHook("post_push", hook, operation);
+    const tags = results.flatMap(({ pushed }) => pushed.map(({ tag }) => tag));
+    if (tags.length === 0) return false;
+    const bytesSent = results.reduce((sum, result) => sum + result.bytesSent, 0);
+    log.info({ digest, tags, bytesSent }, `Pushed ${tags.join(", ")}`);
+    await runHook("post_push", hook, operation);
+    return true;
+  }
+
+  /** What else went with the store cannot be told any more, so the remote's newest checkpoint is pinned. */
+  noteStoreLost(): void {
+    this.lostHead ??= this.lastHead;
+  }
+
+  /** The checkpoints in the store that the remote has. */
+  async pushed(): Promise<Set<string>> {
+    const { store, id } = this.workspace();
+    for (const digest of this.sent) if (!store.hasBlob({ digest })) this.sent.delete(digest);
+    const tags = await withMemory(store, id, this.options.remote, async (memory) => [...memory.tags]);
+    const pushed = new Set([...this.sent, ...tags.flatMap(([tag, { digest }]) => (isNumberTag(tag) ? digest : []))]);
+    // Without its name, the remote's retention would remove it.
+    for (const { digest } of this.unsentPins()) pushed.delete(digest);
+    return pushed;
+  }
+
+  private unsentPins(): { digest: string; key: string }[] {
+    const { store, id } = this.workspace();
+    return listCheckpoints(store, id)
+      .flatMap(({ digest, tags }) => tags.filter(isPinTag).map((tag) => ({ digest, key: `${tag} ${digest}` })))
+      .filter(({ digest, key }) => !this.sentPins.has(key) && isWhole(store, digest));
+  }
+
+  private async sendPins(send: (digest: string) => Promise<unknown>, signal: AbortSignal): Promise<void> {
+    const { log, latest, pins } = this.options;
+    await pins.update().catch((error) => logFailure(log, "error", "Could not look for deletions", error));
+    for (const { digest, key } of this.unsentPins()) {
+      await send(digest);
+      this.sentPins.add(key);
     }
-    return tags.length > 0;
-  };
+    const tag = this.lostHead && (await latest.name(this.lostHead, pinName, signal));
+    if (tag) log.warn({ tag }, `The last checkpoint before the store was deleted is pinned on the remote as ${tag}`);
+    this.lostHead = undefined;
+  }
+
+  private workspace(): Workspace {
+    return loadWorkspace(this.options.dir, { env: this.options.env, mayBeMissing: true });
+  }
+}
+
+/** False once it has been pruned, or deleted with the store. */
+function isWhole(store: Store, digest: string): boolean {
+  return store.hasBlob({ digest }) && blobsOf(readManifest(store, digest)).every((blob) => store.hasBlob(blob));
 }

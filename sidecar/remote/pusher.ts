@@ -48,6 +48,16 @@ export class Pusher {
     this.start();
   }
 
+  get isIdle(): boolean {
+    return this.backlog.length === 0;
+  }
+
+  /** Queues the head although it has been pushed, because the remote has changed. */
+  repeatHead(): void {
+    if (this.head !== undefined && !this.backlog.includes(this.head)) this.backlog.push(this.head);
+    this.start();
+  }
+
   resume(): void {
     this.paused = false;
     this.start();

@@ -7,8 +7,10 @@ import { workingChanges } from "../../core/checkpoint/diff/working-changes.ts";
 import { open } from "../../core/checkpoint/open/open.ts";
 import { loadHead } from "../../core/checkpoint/save/baseline.ts";
 import { SETTINGS_FILE, writeHead } from "../../core/config/settings.ts";
-import { BentoError } from "../../core/errors.ts";
+import { BentoError, withBentoErrors } from "../../core/errors.ts";
 import { ancestorsOf } from "../../core/history/ancestry.ts";
+import { parseRemote } from "../../core/oci/reference.ts";
+import { withRepository } from "../../core/oci/repository.ts";
 import type { Env, Operation } from "../../core/operation.ts";
 import { compareWithRemote, type FetchedCheckpoint, fetchCheckpoint } from "../../core/sync/sync.ts";
 import { stagingRoot } from "../../core/workspace/staging.ts";
@@ -16,9 +18,11 @@ import { loadWorkspace, type Workspace } from "../../core/workspace/workspace.ts
 import { type Log, logFailure, noteOnce } from "../log.ts";
 import type { SidecarOptions } from "../options.ts";
 import { isEmptyDirectory } from "../user.ts";
+import { type Claim, readClaim } from "./claim.ts";
+import { readStanding } from "./standing.ts";
 
 /** A workspace that has its files can start without the registry, so it does not wait for one that is down. */
-const IMPATIENT = { BENTO_REGISTRY_RETRIES: "0", BENTO_REGISTRY_TIMEOUT: "5" };
+export const IMPATIENT = { BENTO_REGISTRY_RETRIES: "0", BENTO_REGISTRY_TIMEOUT: "5" };
 
 export interface RestoreOptions {
   dir: string;
@@ -34,6 +38,15 @@ export interface Inheritance {
   unpushed: string[];
   /** The head named in bento.yaml, when the store lacks it and the remote could not be asked. */
   lostHead?: string | undefined;
+  /**
+   * "empty": the workspace was, so this is a new sandbox. "continued": its files go on from the remote's newest
+   * checkpoint, as far as is known. "apart": they lack it. Absent when nothing was restored or compared.
+   */
+  beginning?: "empty" | "continued" | "apart" | undefined;
+  /** The checkpoint that came from the remote. */
+  restored?: string | undefined;
+  /** The claim that a new sandbox found on the remote. */
+  predecessor?: Claim | undefined;
 }
 
 /** Resolves when the workspace is ready, or to undefined if `signal` aborts first. */
@@ -68,7 +81,9 @@ async function attempt(context: RestoreOptions): Promise<Inheritance> {
     await recoverHead(impatient, workspace);
     const current = loadWorkspace(dir, { env });
     const comparison = await compare(impatient, current);
-    if (!comparison || !(await canMoveOn(context, current, comparison))) return inheritance(current, comparison?.ahead);
+    if (!comparison || !(await canMoveOn(context, current, comparison))) {
+      return { ...inheritance(current, comparison?.ahead), ...(comparison?.behind && { beginning: "apart" }) };
+    }
     behind = comparison.digest;
   } catch (error) {
     context.signal.throwIfAborted();
@@ -77,20 +92,34 @@ async function attempt(context: RestoreOptions): Promise<Inheritance> {
     return { ...inheritance(current, Infinity), lostHead: current.head ? undefined : current.settings.head };
   }
   await restore(context, `${context.options.remote}@${behind}`);
-  return { unpushed: [] };
+  return { unpushed: [], beginning: "continued", restored: behind };
 }
 
 async function fillEmpty(context: RestoreOptions, workspace: Workspace): Promise<Inheritance> {
   const { remote, from } = context.options;
   const comparison = await compare(context, workspace);
-  if (workspace.head && (!comparison || comparison.ahead > 0)) {
+  const predecessor = remote ? await claimOn(context, remote) : undefined;
+  const own = inheritance(workspace, comparison?.ahead);
+  const isReplaced =
+    remote && comparison?.behind && predecessor && predecessor.id !== readStanding(workspace, remote)?.id;
+  if (workspace.head && (!comparison || comparison.ahead > 0) && !isReplaced) {
     await restore(context, workspace.head);
-    return inheritance(workspace, comparison?.ahead);
+    return own;
   }
   const ref = comparison?.digest ? `${remote}@${comparison.digest}` : from;
   if (ref) await restore(context, ref);
   else context.log.info({}, "There is no checkpoint yet, so the workspace starts empty");
-  return { unpushed: [] };
+  return { unpushed: own.unpushed, beginning: "empty", restored: comparison?.digest, predecessor };
+}
+
+function claimOn(context: RestoreOptions, remote: string): Promise<Claim | undefined> {
+  return withBentoErrors(() => withRepository(parseRemote(remote), "pull", operation(context), readClaim)).catch(
+    (error) => {
+      // A registry can answer 401 for a repository that does not exist yet.
+      if (error instanceof BentoError && ["AUTH", "NOT_FOUND"].includes(error.code)) return undefined;
+      throw error;
+    },
+  );
 }
 
 type Comparison = Awaited<ReturnType<typeof compareWithRemote>>;
@@ -130,7 +159,8 @@ async function recoverHead(context: RestoreOptions, { dir, store, id, head, sett
 }
 
 function inheritance({ store, id, head }: Workspace, ahead = 0): Inheritance {
-  return { unpushed: head ? [head, ...ancestorsOf(store, id, head)].slice(0, ahead).reverse() : [] };
+  const unpushed = head ? [head, ...ancestorsOf(store, id, head)].slice(0, ahead).reverse() : [];
+  return { unpushed, beginning: "continued" };
 }
 
 async function restore(context: RestoreOptions, ref: string): Promise<void> {

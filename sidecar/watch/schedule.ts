@@ -18,6 +18,8 @@ export interface ScheduleOptions {
 }
 
 export class Schedule {
+  /** When the files are last known to have changed, in milliseconds since 1970. */
+  changedAt = 0;
   private readonly options: ScheduleOptions;
   // Times are those of `performance.now()`.
   private firstEvent: number | undefined;
@@ -52,6 +54,7 @@ export class Schedule {
 
   noteEvent(): void {
     this.lastEvent = performance.now();
+    this.changedAt = Date.now();
     if (this.firstEvent !== undefined) return;
     this.firstEvent = this.lastEvent;
     this.arm();
@@ -139,6 +142,7 @@ export class Schedule {
       if (saveDue || (await this.options.scan(signal))) {
         // What a scan finds can be as old as the scan before it.
         this.takenSince ??= Math.min(this.firstEvent ?? Infinity, saveDue ? Infinity : previousScan, performance.now());
+        if (!saveDue) this.changedAt = Math.max(this.changedAt, Date.now() - (performance.now() - previousScan));
         this.firstEvent = undefined;
         await this.options.save(full, signal);
         this.takenSince = undefined;

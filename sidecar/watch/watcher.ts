@@ -8,14 +8,15 @@ import { save } from "../../core/checkpoint/save/save.ts";
 import type { SaveOptions, SaveResult } from "../../core/checkpoint/save/types.ts";
 import { hookCommand, runHook } from "../../core/config/hooks.ts";
 import { SETTINGS_FILE } from "../../core/config/settings.ts";
-import { messageOf } from "../../core/errors.ts";
+import { messageOf, toBentoError } from "../../core/errors.ts";
 import type { Env } from "../../core/operation.ts";
-import { currentIgnoreText, IGNORE_FILE, keepSettings } from "../../core/workspace/kept-settings.ts";
+import { currentIgnoreText, IGNORE_FILE } from "../../core/workspace/kept-settings.ts";
 import { loadWorkspace, type Workspace } from "../../core/workspace/workspace.ts";
 import type { Counters } from "../control/http.ts";
 import { type Log, logFailure, noteOnce } from "../log.ts";
 import { isEmptyDirectory } from "../user.ts";
 import { type Events, watchEvents } from "./events.ts";
+import { HeadCopy } from "./head-copy.ts";
 import { type WatchedLayers, watchedLayers } from "./layers.ts";
 import { SCAN_INTERVAL_MS, Schedule } from "./schedule.ts";
 
@@ -39,6 +40,9 @@ export interface WatcherOptions {
   onSaved(result: SaveResult, since: number): void;
   /** After every scan and automatic save, with the head as it is on disk. */
   onIdle(head: string | undefined): Promise<void>;
+  /** A save found the disk full. Resolves to whether another attempt has more room. */
+  makeRoom(signal: AbortSignal | undefined): Promise<boolean>;
+  onStoreLost(): void;
 }
 
 /** Turns file events and scans into saves. It starts paused. */
@@ -48,6 +52,7 @@ export class Watcher {
   error: string | undefined;
   private readonly options: WatcherOptions;
   private readonly onNote: (note: string) => void;
+  private readonly headCopy = new HeadCopy();
   private layers: WatchedLayers | undefined;
   private events: Events | undefined;
   private scanningOnly = false;
@@ -58,7 +63,6 @@ export class Watcher {
 
   constructor(options: WatcherOptions) {
     this.options = options;
-    keepSettings(options.dir, options.env);
     this.onNote = noteOnce(options.log);
     this.schedule = new Schedule({
       debounceMs: options.debounceMs,
@@ -78,7 +82,12 @@ export class Watcher {
     const { dir, env, log, counters, onSaved } = this.options;
     const [started, since] = [performance.now(), this.schedule.unsavedSince ?? Date.now()];
     const before = loadWorkspace(dir, { env });
-    const result = await save({ ...request, dir, env });
+    if (await this.headCopy.putBack(before)) {
+      log.warn({}, `The store ${before.store.root} was deleted, with all that was not pushed. Saving goes on`);
+      this.options.onStoreLost();
+    }
+    const result = await this.saveWithRoom({ ...request, dir, env });
+    this.headCopy.remember({ ...before, id: result.workspaceId, head: result.digest });
     // A first save writes the workspace's id into bento.yaml.
     this.savedSettings = settingsDigest(before.settings.id ? before : loadWorkspace(dir, { env }));
     if (!request.only) this.schedule.noteSaved(started);
@@ -90,6 +99,17 @@ export class Watcher {
     }
     onSaved(result, since);
     return result;
+  }
+
+  private async saveWithRoom(options: SaveOptions): Promise<SaveResult> {
+    for (;;) {
+      try {
+        return await save(options);
+      } catch (error) {
+        const isFull = toBentoError(error).code === "DISK_FULL";
+        if (!isFull || !(await this.options.makeRoom(options.signal).catch(() => false))) throw error;
+      }
+    }
   }
 
   /** Skips a new, empty workspace: its checkpoint would take the remote's `latest` and hold no work. */
@@ -168,6 +188,7 @@ export class Watcher {
     const { dir, env } = this.options;
     const workspace = loadWorkspace(dir, { env, onNote: this.onNote });
     currentIgnoreText(dir, { onNote: this.onNote });
+    this.headCopy.remember(workspace);
     const layers = watchedLayers(workspace);
     if (layers.fingerprint !== this.layers?.fingerprint && !this.scanningOnly) {
       void this.events?.close();

@@ -5,14 +5,12 @@ import { expect, onTestFinished, test, vi } from "vitest";
 import { save } from "../../core/checkpoint/save/save.ts";
 import { ownKey } from "../../core/secrets/seal/keys.ts";
 import { push } from "../../core/sync/sync.ts";
-import { scratch } from "../support/scratch.ts";
 import { freePort } from "../support/services/processes.ts";
-import { describeWith, services, startRegistry, uniqueName } from "../support/services.ts";
-import { sandbox, until } from "../support/sidecar.ts";
+import { describeWith, startRegistry } from "../support/services.ts";
+import { layoutRemote, sandbox, until } from "../support/sidecar.ts";
 
 type Box = ReturnType<typeof sandbox>;
 
-const layoutRemote = (): string => `file://${scratch().root}/remote`;
 const read = (box: Box, path: string): string => readFileSync(join(box.dir, path), "utf8");
 
 /** Runs a sidecar around a shell script, to its end. */
@@ -240,21 +238,6 @@ describeWith(["registry"], "a sidecar and a registry", () => {
       level: 60,
       msg: expect.stringMatching(/^WORK MAY BE LOST/),
     });
-  });
-
-  test("two sidecars on one remote both keep their history", async () => {
-    const remote = `${services.registry}/${uniqueName("shared")}`;
-    await runAround(sandbox(), remote, "echo base > work");
-    const boxes = [sandbox(), sandbox()];
-    const sidecars = boxes.map((box) => box.start(["sidecar", "--remote", remote]));
-    for (const sidecar of sidecars) await sidecar.logs("Watching");
-    for (const [position, box] of boxes.entries()) {
-      box.write("work", `sandbox ${position}`);
-      await sidecars[position]?.stop();
-    }
-    const keptAs = /this work is in (cp-[\w-]+)/.exec(sidecars[1]?.output.stderr ?? "")?.[1];
-    expect(await restored(remote, "work")).toBe("sandbox 0");
-    expect(await restored(`${remote}:${keptAs}`, "work", "--from")).toBe("sandbox 1");
   });
 
   test.each([

@@ -1,4 +1,4 @@
-import { writeFileSync } from "node:fs";
+import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished } from "vitest";
 import { listCheckpoints } from "../../core/history/tags.ts";
@@ -54,4 +54,11 @@ export function sandbox(options: Parameters<typeof scratch>[0] = {}) {
     write: (path: string, text: string | Buffer) => writeFileSync(join(dir, path), text),
     history: () => listCheckpoints(new Store(machine.store), loadWorkspace(dir, { env }).id),
   };
+}
+
+export const layoutRemote = (): string => `file://${scratch().root}/remote`;
+
+export function layoutTags(remote: string): string[] {
+  const { manifests } = JSON.parse(readFileSync(join(remote.slice("file://".length), "index.json"), "utf8"));
+  return manifests.map(({ annotations }) => annotations?.["org.opencontainers.image.ref.name"] ?? "");
 }

@@ -27,9 +27,21 @@ function describeRemote({ name, ahead, behind, hasHead, error }: RemoteStatus): 
 
 function describeSidecar(sidecar: SidecarStatus | null): Span {
   if (!sidecar) return "not running";
-  const { state, pid, lastSave, error } = sidecar;
+  const { state, pid, lastSave, error, pushError } = sidecar;
   const text = `running (${state}, process ${pid})${lastSave ? `, saved ${lastSave.tag} ${ago(lastSave.at)}` : ""}`;
-  return error ? styled("red", `${text}, failing: ${firstLine(error)}`) : text;
+  return error && error !== pushError ? styled("red", `${text}, failing: ${firstLine(error)}`) : text;
+}
+
+function describePushing({ remote, lastPush, unpushedSince, pushError, setAsideAs }: SidecarStatus): Span | undefined {
+  if (!remote) return undefined;
+  if (!pushError) return `to ${remote}${lastPush ? `, last ${ago(lastPush.at)}` : ""}`;
+  if (setAsideAs) return styled("red", `to ${remote}, but not as latest. ${firstLine(pushError)}`);
+  const lag = unpushedSince ? ` (the oldest unpushed change was ${ago(unpushedSince)})` : "";
+  return styled("red", `cannot push to ${remote}${lag}: ${firstLine(pushError)}`);
+}
+
+function describePin({ tag, files, at }: NonNullable<SidecarStatus["lastPin"]>): Span {
+  return styled("yellow", `${plural(files, "file")} deleted or emptied ${ago(at)} (\`bento open ${tag}\` goes back)`);
 }
 
 export function statusLines(status: FullStatus): Line[] {
@@ -51,6 +63,8 @@ export function statusLines(status: FullStatus): Line[] {
       ["History", plural(status.checkpoints, "checkpoint")],
       ["Remote", remote ? describeRemote(remote) : "none"],
       ["Sidecar", describeSidecar(status.sidecar)],
+      ["Pushing", status.sidecar ? describePushing(status.sidecar) : undefined],
+      ["Pinned", status.sidecar?.lastPin && describePin(status.sidecar.lastPin)],
       [
         "Untrusted",
         untrusted.length > 0
