@@ -53,7 +53,7 @@ export interface Destination {
 }
 
 /** Where the target finds a checkpoint: pulled from `repository`, or as a bundle, which is `blobs` one after another. */
-export interface Incoming extends Omit<Outgoing, "digest" | "bytesSent"> {
+export interface Incoming extends Omit<Outgoing, "digest" | "bytesSent" | "bases"> {
   repository?: string | undefined;
 }
 
@@ -141,6 +141,10 @@ const outgoing = z.object({
   /** The blobs that go in a bundle, and their bytes in base64 if they are few. */
   blobs,
   inline: z.optional(z.base64().check(z.maxLength(MAX_INLINE_BYTES * 2))),
+  /** Blobs that the target rebuilds. Each one's recipe is in the bundle, and its sources are there or known. */
+  deltas: z.array(z.object({ digest: digestSchema, size: count, recipe: digestSchema })).check(z.maxLength(MAX_LISTED)),
+  /** Earlier versions of the blobs. If the target has some, less needs to be sent. */
+  bases: blobs,
   /** The blob that holds the sealed files. */
   envelope: z.optional(digestSchema),
   attachments: digests,

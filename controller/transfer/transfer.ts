@@ -18,28 +18,36 @@ export interface Transfer {
 export function createTransfer(source: ConnectedSide, recipient: string, repository: string | undefined): Transfer {
   const known = new Set<string>();
   let bytesSent = 0;
+  const destination = (): Destination => ({ recipient, repository, known: [...known] });
+
+  /** Only at first can the target have blobs that we do not know of. */
+  async function trim(offer: Outgoing, target: ConnectedSide, operation: Operation): Promise<Outgoing> {
+    const asked = [...offer.blobs, ...offer.bases];
+    const answer = await target.endpoint.call("lacks", { blobs: asked }, operation);
+    const lacking = new Set(answer.blobs.map(({ digest }) => digest));
+    for (const { digest } of asked) if (!lacking.has(digest)) known.add(digest);
+    if (!offer.bases.some(({ digest }) => known.has(digest))) {
+      return { ...offer, blobs: offer.blobs.filter(({ digest }) => lacking.has(digest)) };
+    }
+    return source.endpoint.call("send", { digest: offer.digest, destination: destination() }, operation);
+  }
+
   return {
     get bytesSent() {
       return bytesSent;
     },
-    destination: () => ({ recipient, repository, known: [...known] }),
-    async deliver(outgoing, target, operation) {
-      let { blobs } = outgoing;
-      const { inline } = outgoing;
-      // Only at first can the target have blobs that we do not know of.
-      if (inline === undefined && known.size === 0 && blobs.length > 0) blobs = await lacking(blobs, target, operation);
-      if (inline === undefined && blobs.length > 0) await relay(blobs, source, target, operation);
-      for (const { digest } of outgoing.blobs) known.add(digest);
+    destination,
+    async deliver(offer, target, operation) {
+      const needsFile = ({ inline, blobs }: Outgoing): boolean => inline === undefined && blobs.length > 0;
+      const outgoing = known.size === 0 && needsFile(offer) ? await trim(offer, target, operation) : offer;
+      const { blobs, deltas } = outgoing;
+      if (needsFile(outgoing)) await relay(blobs, source, target, operation);
+      const recipes = new Set(deltas.map(({ recipe }) => recipe));
+      for (const { digest } of [...blobs, ...deltas]) if (!recipes.has(digest)) known.add(digest);
       bytesSent += outgoing.bytesSent + totalSize(blobs);
-      return { ...outgoing, blobs, repository };
+      return { ...outgoing, repository };
     },
   };
-}
-
-async function lacking(blobs: BlobRef[], target: ConnectedSide, operation: Operation): Promise<BlobRef[]> {
-  const answer = await target.endpoint.call("lacks", { blobs }, operation);
-  const wanted = new Set(answer.blobs.map(({ digest }) => digest));
-  return blobs.filter(({ digest }) => wanted.has(digest));
 }
 
 /** One file however many blobs, and from disk to disk: the calls and the controller's memory stay constant. */

@@ -52,6 +52,10 @@ export class KnownMembers {
     }
   }
 
+  has(key: number): boolean {
+    return this.ranges.has(key);
+  }
+
   find(key: number): { range: Range; bytes: Buffer } | undefined {
     const range = this.ranges.get(key);
     if (!range) return undefined;

@@ -1,9 +1,11 @@
 import { existsSync, rmSync } from "node:fs";
 import { BentoError } from "../errors.ts";
 import { syncDirectory, writeFileAtomic } from "../fs/atomic.ts";
+import type { Operation } from "../operation.ts";
 import { fileOf, fileSize, folderOf, readRecipe } from "./blob-files.ts";
-import { corruptBlob, hashBlob, missingBlob, openRecipe, streamFrom, verifyBlob } from "./blob-reader.ts";
-import { encodeRecipe, flatten, type Recipe, recipeSize, sourcesOf } from "./recipe.ts";
+import { missingBlob, openRecipe, streamFrom, verifyBlob } from "./blob-reader.ts";
+import { checkedChunks } from "./digest-check.ts";
+import { encodeRecipe, flatten, type Recipe, sourcesOf } from "./recipe.ts";
 import { listBases } from "./recipe-bases.ts";
 import type { BlobRef } from "./spec.ts";
 import type { Store } from "./store.ts";
@@ -46,16 +48,17 @@ export async function commitRecipe(store: Store, blob: BlobRef, recipe: Recipe, 
 }
 
 /** Stores a blob from a recipe that came from elsewhere, if it gives the blob's digest. Its sources must be here. */
-export async function adoptRecipe(store: Store, blob: BlobRef, recipe: Recipe): Promise<void> {
+export async function adoptRecipe(store: Store, blob: BlobRef, recipe: Recipe, { signal }: Operation): Promise<void> {
   const flat = flattenInStore(store, recipe);
-  if (recipeSize(flat) !== blob.size) throw corruptBlob(blob.digest);
-  const reader = openRecipe(store.blob(blob.digest), flat);
-  try {
-    if (hashBlob(reader) !== blob.digest) throw corruptBlob(blob.digest);
-  } finally {
-    reader.close();
-  }
+  const chunks = streamFrom(() => openRecipe(store.blob(blob.digest), flat));
+  for await (const _ of checkedChunks(blob, chunks)) signal?.throwIfAborted();
   await commitRecipe(store, blob, flat);
+}
+
+/** The bytes of some ranges of stored blobs, one after another. */
+export async function* streamRanges(store: Store, ranges: Recipe): AsyncGenerator<Buffer> {
+  const [first] = ranges;
+  if (first) yield* streamFrom(() => openRecipe(store.blob(first.source), flattenInStore(store, ranges)));
 }
 
 /** Stores a flat recipe, after everything that it needs is safe on disk. Returns its size. */

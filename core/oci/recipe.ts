@@ -16,7 +16,7 @@ export interface Range {
 
 export type Recipe = Range[];
 
-export function recipeSize(recipe: Recipe): number {
+export function recipeSize(recipe: Pick<Range, "length">[]): number {
   return recipe.reduce((sum, { length }) => sum + length, 0);
 }
 

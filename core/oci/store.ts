@@ -143,11 +143,7 @@ export class Store {
   }
 
   /** Streams a blob in. It gets its name only when it is verified and synced. */
-  async ingest(
-    expected: BlobRef,
-    chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>,
-    form: "whole" | "pack" = "whole",
-  ): Promise<void> {
+  async ingest(expected: BlobRef, chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>): Promise<void> {
     const { pipeline } = await import("node:stream/promises");
     const temp = this.tempPath();
     const hash = createHash("sha256");
@@ -165,7 +161,7 @@ export class Store {
       if (size !== expected.size || `sha256:${hash.digest("hex")}` !== expected.digest) {
         throw corruptBlob(expected.digest);
       }
-      await this.commitBlob(temp, expected.digest, form);
+      await this.commitBlob(temp, expected.digest);
     } finally {
       rmSync(temp, { force: true });
     }

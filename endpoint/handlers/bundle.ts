@@ -1,4 +1,5 @@
 // A bundle is blobs one after another. The list of their digests and sizes travels beside it.
+
 import {
   createReadStream,
   createWriteStream,
@@ -12,11 +13,21 @@ import {
 import { dirname, join } from "node:path";
 import { buffer } from "node:stream/consumers";
 import { pipeline } from "node:stream/promises";
+import { findDeltas } from "../../core/archive/delta.ts";
 import { mapConcurrently } from "../../core/concurrency.ts";
 import { BentoError } from "../../core/errors.ts";
+import { decodeRecipe, encodeRecipe } from "../../core/oci/recipe.ts";
+import { adoptRecipe } from "../../core/oci/recipe-commit.ts";
 import { digestOf, hexOf } from "../../core/oci/spec.ts";
 import type { Store } from "../../core/oci/store.ts";
-import { type BlobRef, type Incoming, MAX_INLINE_BYTES, type Replies, type Requests } from "../protocol.ts";
+import {
+  type BlobRef,
+  type Incoming,
+  MAX_INLINE_BYTES,
+  type Outgoing,
+  type Replies,
+  type Requests,
+} from "../protocol.ts";
 import { type OwnSide, workspaceOf } from "../side.ts";
 
 const CHUNK_BYTES = 1024 * 1024;
@@ -48,11 +59,33 @@ export function removeBundles(side: OwnSide): void {
   rmSync(bundleDir(side), { recursive: true, force: true });
 }
 
-/** Keeps an envelope for `pack`. In the store, no index would name it, and it could be collected first. */
-export function holdEnvelope(side: OwnSide, envelope: Buffer): BlobRef {
-  const digest = digestOf(envelope);
-  writeFileSync(join(prepareBundles(side), hexOf(digest)), envelope);
-  return { digest, size: envelope.length };
+/** Keeps bytes for `pack`. In the store, no index would name them, and they could be collected first. */
+export function hold(side: OwnSide, bytes: Buffer): BlobRef {
+  const digest = digestOf(bytes);
+  writeFileSync(join(prepareBundles(side), hexOf(digest)), bytes);
+  return { digest, size: bytes.length };
+}
+
+/** Replaces each blob that is much like one in `known` by a recipe and its pack. `all` are the checkpoint's blobs. */
+export async function asDeltas(
+  side: OwnSide,
+  blobs: BlobRef[],
+  all: BlobRef[],
+  known: string[],
+): Promise<Pick<Outgoing, "blobs" | "deltas">> {
+  const inCheckpoint = new Set(all.map(({ digest }) => digest));
+  const replaced = known.filter((digest) => !inCheckpoint.has(digest)).reverse();
+  const others = known.filter((digest) => inCheckpoint.has(digest));
+  const found = await findDeltas(workspaceOf(side).store, blobs, { replaced, others }, side);
+  const parts: BlobRef[] = [];
+  const deltas: Outgoing["deltas"] = [];
+  for (const { blob, recipe, pack, packContent } of found) {
+    await pipeline(packContent(), createWriteStream(join(prepareBundles(side), hexOf(pack.digest))));
+    const held = hold(side, encodeRecipe(recipe));
+    parts.push(pack, held);
+    deltas.push({ ...blob, recipe: held.digest });
+  }
+  return { blobs: [...parts, ...blobs.filter(({ digest }) => !deltas.some((one) => one.digest === digest))], deltas };
 }
 
 async function* contentOf(side: OwnSide, blobs: BlobRef[]): AsyncGenerator<Buffer> {
@@ -83,7 +116,8 @@ export async function lacks(side: OwnSide, { blobs }: Requests["lacks"]): Promis
 export async function unpack(
   side: OwnSide,
   store: Store,
-  { blobs, inline, envelope }: Incoming,
+  manifest: string,
+  { blobs, inline, envelope, deltas }: Incoming,
 ): Promise<Buffer | undefined> {
   const file = bundleFile(side, "target");
   const bytes = inline === undefined ? undefined : Buffer.from(inline, "base64");
@@ -96,17 +130,29 @@ export async function unpack(
     offset += blob.size;
     return { ...blob, start: offset - blob.size };
   });
-  let sealed: Buffer | undefined;
+  const inMemory = new Map<string, Buffer>();
+  const isRecipe = (digest: string): boolean => deltas.some(({ recipe }) => recipe === digest);
+  async function take({ digest, size, start }: (typeof placed)[number]): Promise<void> {
+    side.signal?.throwIfAborted();
+    if (digest !== envelope && !isRecipe(digest)) return store.ingest({ digest, size }, read(start, size));
+    if (size > MAX_ENVELOPE_BYTES) throw new BentoError("LIMIT", "The sealed files exceed the limit of 128 MiB");
+    const chunks = read(start, size);
+    const content = Array.isArray(chunks) ? Buffer.concat(chunks) : await buffer(chunks);
+    inMemory.set(digest, content);
+  }
   try {
-    await mapConcurrently(placed, PARALLEL_BLOBS, async ({ digest, size, start }) => {
-      side.signal?.throwIfAborted();
-      if (digest !== envelope) return store.ingest({ digest, size }, read(start, size));
-      if (size > MAX_ENVELOPE_BYTES) throw new BentoError("LIMIT", "The sealed files exceed the limit of 128 MiB");
-      const chunks = read(start, size);
-      sealed = Array.isArray(chunks) ? Buffer.concat(chunks) : await buffer(chunks);
-    });
+    // A stored manifest is taken to mean that its blobs are there, so it comes last.
+    await mapConcurrently(
+      placed.filter(({ digest }) => digest !== manifest),
+      PARALLEL_BLOBS,
+      take,
+    );
+    for (const { recipe, ...blob } of deltas) {
+      await adoptRecipe(store, blob, decodeRecipe(inMemory.get(recipe) ?? Buffer.alloc(0), blob.digest), side);
+    }
+    for (const last of placed.filter(({ digest }) => digest === manifest)) await take(last);
   } finally {
     rmSync(file, { force: true });
   }
-  return sealed;
+  return inMemory.get(envelope ?? "");
 }

@@ -19,7 +19,7 @@ import { fetchCheckpoint, pushCheckpoints } from "../../core/sync/sync.ts";
 import { type BlobRef, LEASE_MS, MAX_LISTED, type Outgoing, type Replies, type Requests } from "../protocol.ts";
 import { type OwnSide, workspaceOf } from "../side.ts";
 import { approveOwnFiles } from "./approved-files.ts";
-import { holdEnvelope, inlineBundle } from "./bundle.ts";
+import { asDeltas, hold, inlineBundle } from "./bundle.ts";
 import { freeze, renew } from "./processes.ts";
 
 export async function capture(side: OwnSide, request: Requests["capture"]): Promise<Replies["capture"]> {
@@ -125,7 +125,7 @@ async function sendCheckpoint(
     for (const { tag, keptAs } of pushed.diverged) {
       side.onNote?.(`${tag} in ${remote} has another history, and was left alone. This checkpoint is ${keptAs} there.`);
     }
-    return { digest, bytesSent: pushed.bytesSent, blobs: [], attachments: [], ancestors: [] };
+    return { digest, bytesSent: pushed.bytesSent, blobs: [], deltas: [], bases: [], attachments: [], ancestors: [] };
   }
   const attached = attachmentEntries(store, workspaceId, digest)
     .filter((entry) => !isEnvelope(entry))
@@ -139,8 +139,14 @@ async function sendCheckpoint(
   ];
   const known = new Set(destination.known);
   const blobs = all.filter((blob) => !known.has(blob.digest) && known.add(blob.digest));
+  const coded = await asDeltas(side, blobs, all, destination.known);
+  const bases = new Set(blobs.flatMap((blob) => store.sourcesOf(blob.digest)));
   return {
-    ...(await bundleOf(side, checkpoint, blobs, recipient)),
+    ...(await bundleOf(side, checkpoint, coded.blobs, recipient)),
+    deltas: coded.deltas,
+    bases: [...bases]
+      .flatMap((base) => (store.hasBlob({ digest: base }) ? { digest: base, size: store.blobSize(base) ?? 0 } : []))
+      .slice(0, MAX_LISTED),
     attachments: attached.map((entry) => entry.digest),
     ancestors: (await lineageOf(store, workspaceId).chain(digest)).slice(1, MAX_LISTED),
   };
@@ -153,7 +159,7 @@ async function bundleOf(
   recipient: string,
 ): Promise<Outgoing> {
   const sealed = await exportSealed(workspaceOf(side).store, checkpoint, [recipient], side.env);
-  const envelope = sealed && holdEnvelope(side, sealed);
+  const envelope = sealed && hold(side, sealed);
   const blobs = [...(envelope ? [envelope] : []), ...stored].map(({ digest, size }) => ({ digest, size }));
   const { digest } = checkpoint;
   return {
@@ -162,6 +168,8 @@ async function bundleOf(
     blobs,
     inline: await inlineBundle(side, blobs),
     envelope: envelope?.digest,
+    deltas: [],
+    bases: [],
     attachments: [],
     ancestors: [],
   };

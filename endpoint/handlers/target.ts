@@ -19,7 +19,7 @@ import { removeFiles } from "./remove.ts";
 export function receive(side: OwnSide, { digest, incoming }: Requests["receive"]): Promise<void> {
   const { store, env } = workspaceOf(side);
   return store.keepingBlobs(side, async () => {
-    const envelope = await unpack(side, store, incoming);
+    const envelope = await unpack(side, store, digest, incoming);
     if (envelope) await importSealed(store, envelope, { env });
     if (incoming.repository !== undefined) {
       await fetchCheckpoint(store, { ...parseRemote(incoming.repository), digest }, side);

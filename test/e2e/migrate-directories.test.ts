@@ -51,6 +51,20 @@ test("between two stores, sealed files and attachments arrive, and a second move
   expect(snapshot(path("back"))).toEqual(snapshot(app));
 });
 
+test("a large file that the target has an earlier version of travels as a delta, in both directions", async () => {
+  const { json, app, path, dir } = setUp();
+  writeTree(app, { "bento.yaml": `store: ${path("other-store")}\n`, "data.bin": randomBytes(4_000_000) });
+  dir("back");
+  await json(["migrate", "app", "back"]);
+  // The second change is too large to travel inside a reply.
+  for (const [from, to, added] of [["app", "back", 10], ["back", "app", 400_000]] as const) {
+    appendFileSync(path(`${from}/data.bin`), randomBytes(added));
+    expect((await json(["migrate", from, to])).bytesSent).toBeLessThan(added + 150_000);
+    expect(snapshot(path("back"))).toEqual(snapshot(app));
+    await json(["verify", "--dir", to]);
+  }
+});
+
 test("a target's other work is backed up, and the printed command gets it back", async () => {
   const { bento, app, dir } = setUp();
   const other = writeTree(dir("other work"), { "thesis.tex": "years", "src/main.ts": "mine" });
