@@ -63,6 +63,8 @@ function encode(content: Buffer, known: Encoded | undefined): Encoded {
 }
 
 async function encodeInBackground(content: Buffer, known: Encoded | undefined): Promise<Encoded> {
+  // What hardly compresses inflates in less time than it takes to hand it to another thread.
+  if (known && known.bytes.length > 0.9 * content.length) return encode(content, known);
   const stored = known && (await gunzipInBackground(known.bytes, inflateOptions(content)).catch(() => undefined));
   if (known && stored?.equals(content)) return known;
   return { bytes: toMember(await gzipInBackground(content, deflateOptions(content))) };

@@ -57,7 +57,10 @@ test("a large file that the target has an earlier version of travels as a delta,
   dir("back");
   await json(["migrate", "app", "back"]);
   // The second change is too large to travel inside a reply.
-  for (const [from, to, added] of [["app", "back", 10], ["back", "app", 400_000]] as const) {
+  for (const [from, to, added] of [
+    ["app", "back", 10],
+    ["back", "app", 400_000],
+  ] as const) {
     appendFileSync(path(`${from}/data.bin`), randomBytes(added));
     expect((await json(["migrate", from, to])).bytesSent).toBeLessThan(added + 150_000);
     expect(snapshot(path("back"))).toEqual(snapshot(app));
