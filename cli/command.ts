@@ -1,7 +1,7 @@
 import { resolve } from "node:path";
 import { type Command, InvalidArgumentError } from "commander";
 import type { Operation } from "../core/operation.ts";
-import { clearProgress, note, printable, showProgress } from "./output/notes.ts";
+import { clearProgress, noteLine, printable, showProgress } from "./output/notes.ts";
 
 export interface CommandModule {
   /** Gives the command its description, arguments, options and action. */
@@ -28,7 +28,7 @@ export function invocation(command: Command): Invocation {
   return {
     dir: resolve(dir ?? "."),
     json: json === true,
-    operation: { signal: interrupt.signal, env: process.env, onNote: note, onProgress: showProgress },
+    operation: { signal: interrupt.signal, env: process.env, onNote: noteLine, onProgress: showProgress },
     print(value, text) {
       clearProgress();
       const output = json ? JSON.stringify(value) : printable(text());

@@ -1,6 +1,7 @@
 import { CommanderError } from "commander";
 import { errno, exitCodes, toBentoError } from "../core/errors.ts";
 import { METADATA, METADATA_COMMAND, withoutDockerPrefix } from "./docker-plugin.ts";
+import { errorText } from "./output/format.ts";
 import { note } from "./output/notes.ts";
 import { buildProgram } from "./program.ts";
 
@@ -16,7 +17,7 @@ function fail(error: unknown): void {
       : toBentoError(error);
   const ownArgs = beforeDashes(process.argv.slice(2));
   // Commander has printed its own errors already.
-  if (!(error instanceof CommanderError)) note(`error: ${message}${hint ? `\n${hint}` : ""}`);
+  if (!(error instanceof CommanderError)) note(`error: ${errorText(code, message)}${hint ? `\n${hint}` : ""}`);
   if (ownArgs.includes("--json")) process.stdout.write(`${JSON.stringify({ error: { code, message, hint } })}\n`);
   if (ownArgs.includes("--verbose") || ownArgs.includes("-v")) console.error(error);
   process.exitCode = exitCodes[code];

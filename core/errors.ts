@@ -79,6 +79,8 @@ export function toBentoError(cause: unknown): BentoError {
         hint: "Free some space, for example with `bento gc`, and run the command again.",
         cause,
       });
+    case "ENAMETOOLONG":
+      return nameTooLong(cause);
     case "EACCES":
     case "EPERM":
     case "EROFS":
@@ -86,6 +88,23 @@ export function toBentoError(cause: unknown): BentoError {
     default:
       return new BentoError(cause instanceof Error && "syscall" in cause ? "IO" : "INTERNAL", message, { cause });
   }
+}
+
+function nameTooLong(cause: unknown): BentoError {
+  // For a link, `path` is what it points to.
+  const { dest, path: source } = cause as { dest?: unknown; path?: unknown };
+  const path = String(dest ?? source ?? "");
+  const name = path.split("/").find((part) => Buffer.byteLength(part) > 255);
+  if (name) {
+    return new BentoError("LIMIT", `The file name ${name.slice(0, 60)}… is longer than the 255 bytes that fit here`, {
+      hint: "To open a checkpoint without it, use --path or --skip-layers.",
+      cause,
+    });
+  }
+  return new BentoError("LIMIT", `A path is longer than this system allows${path && `: …${path.slice(-80)}`}`, {
+    hint: "Use a directory with a shorter path.",
+    cause,
+  });
 }
 
 /** Runs `work` so that it fails with a `BentoError` only. */

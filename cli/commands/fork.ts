@@ -2,6 +2,7 @@ import { resolve } from "node:path";
 import type { Command } from "commander";
 import { exitCodes } from "../../core/errors.ts";
 import { examples, invocation } from "../command.ts";
+import { oneLine } from "../output/format.ts";
 import { noteAfterOpen } from "../output/open-report.ts";
 import { checkpointName } from "../output/views/changes.ts";
 
@@ -40,7 +41,9 @@ export function define(command: Command): void {
           `Forked ${checkpointName(opened)} in ${result.dir}${flags.message ? ` as ${result.tag}` : ""}`,
           ...(left ? [`The work that was there is in ${left.tag}.`] : []),
           ...(opened.resume ? [`Resume the last session with: ${opened.resume}`] : []),
-        ].join("\n"),
+        ]
+          .map(oneLine)
+          .join("\n"),
       );
       noteAfterOpen(opened);
       if (opened.missingSecrets.length > 0 && !allowMissingSecrets) process.exitCode = exitCodes.SECRETS_MISSING;

@@ -4,7 +4,7 @@ import { exitCodes } from "../../core/errors.ts";
 import { loadWorkspace } from "../../core/workspace/workspace.ts";
 import { connectSidecar } from "../../sidecar/client.ts";
 import { examples, invocation } from "../command.ts";
-import { formatBytes, note, plural, shortDigest } from "../output/notes.ts";
+import { formatBytes, note, oneLine, plural, shortDigest } from "../output/notes.ts";
 
 interface Flags {
   message?: string;
@@ -30,11 +30,18 @@ export function define(command: Command): void {
         tag && !result.created ? `Nothing has changed; tagged the head as ${tag}` : describe(result),
       );
       if (result.unreadable.length === 0) return;
-      note(`error: These could not be read, and are not in the checkpoint:\n  ${result.unreadable.join("\n  ")}`);
-      note("Make them readable, or list them in .bentoignore.");
+      note(
+        `error: These could not be read, and are not in the checkpoint:\n  ${result.unreadable.map(shown).join("\n  ")}`,
+      );
+      note("Make them readable or their paths shorter, or list them in .bentoignore.");
       process.exitCode = exitCodes.UNREADABLE;
     });
   examples(command, 'bento save -m "tests pass"', "bento save --tag before-upgrade");
+}
+
+/** A path that is too long to save would fill the screen. */
+function shown(path: string): string {
+  return oneLine(path.length > 400 ? `${path.slice(0, 120)}…` : path);
 }
 
 /** Through the workspace's sidecar if one runs: its index is warm, and it pushes what is saved. */

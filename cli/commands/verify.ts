@@ -2,7 +2,7 @@ import type { Command } from "commander";
 import { exitCodes } from "../../core/errors.ts";
 import { type VerifyResult, verify } from "../../core/history/verify.ts";
 import { examples, invocation } from "../command.ts";
-import { formatBytes, plural } from "../output/notes.ts";
+import { formatBytes, oneLine, plural } from "../output/notes.ts";
 
 export function define(command: Command): void {
   command
@@ -24,5 +24,7 @@ function describe({ checkpoints, blobs, bytes, damaged }: VerifyResult): string 
     ...damaged.map(({ digest, problem, neededBy }) => `${digest} is ${problem}; needed by ${neededBy.join(", ")}`),
     `${damaged.length} damaged, of ${checked}`,
     "`bento pull` fetches good copies from a remote, and `bento save` makes anew those whose files are still here.",
-  ].join("\n");
+  ]
+    .map(oneLine)
+    .join("\n");
 }

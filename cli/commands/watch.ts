@@ -5,7 +5,7 @@ import type { Log } from "../../sidecar/log.ts";
 import { type Flags, parseOptions } from "../../sidecar/options.ts";
 import { examples } from "../command.ts";
 import { addSidecarOptions, exitSoon } from "../options/sidecar.ts";
-import { formatTime } from "../output/format.ts";
+import { formatTime, oneLine } from "../output/format.ts";
 import { note } from "../output/notes.ts";
 
 /** Unlike a sidecar, `watch` has no platform's deadline, so its final save may take long. A second Ctrl-C ends it. */
@@ -32,6 +32,6 @@ function plainLog(): Log {
   const show =
     (prefix: string): Log["info"] =>
     ({ hint }, message) =>
-      note(`${formatTime(new Date().toISOString()).slice(11)} ${prefix}${message}${hint ? `\n${hint}` : ""}`);
+      note(`${formatTime(new Date().toISOString()).slice(11)} ${prefix}${oneLine(message)}${hint ? `\n${hint}` : ""}`);
   return { debug() {}, info: show(""), warn: show("warning: "), error: show("error: "), fatal: show("error: ") };
 }

@@ -1,3 +1,7 @@
+import type { ErrorCode } from "../../core/errors.ts";
+
+const FILE_ERRORS: ErrorCode[] = ["IO", "NOT_FOUND", "LIMIT", "CONFLICT", "UNREADABLE", "DISK_FULL", "UNSAFE_ARCHIVE"];
+
 /** Makes text from a checkpoint or sandbox harmless to a terminal. Newlines and tabs stay. */
 export function printable(text: string): string {
   return text.replace(/[^\P{Cc}\n\t]|[\u202a-\u202e\u2066-\u2069]|\p{Cs}/gu, (character) => {
@@ -22,6 +26,16 @@ export function shortDigest(digest: string): string {
 /** Printable, and on one line: a file name or message cannot pass for further rows. */
 export function oneLine(text: string): string {
   return printable(text).replaceAll("\n", "\\n");
+}
+
+/**
+ * An error's message. A list after a heading keeps its lines. Any other line break may come from a file name, so it is
+ * escaped, or in another program's output indented.
+ */
+export function errorText(code: ErrorCode, message: string): string {
+  if (code === "SECRETS_FOUND") return message;
+  const isAboutFiles = FILE_ERRORS.includes(code) && !/^.*:\n/.test(message);
+  return isAboutFiles ? oneLine(message) : message.replace(/\n(?! )/g, "\n  ");
 }
 
 export function formatDuration(ms: number): string {

@@ -1,12 +1,17 @@
 import type { Progress } from "../../core/operation.ts";
-import { printable } from "./format.ts";
+import { oneLine, printable } from "./format.ts";
 import { type Meter, measure, progressLine } from "./progress.ts";
 
-export { formatBytes, plural, printable, shortDigest } from "./format.ts";
+export { formatBytes, oneLine, plural, printable, shortDigest } from "./format.ts";
 
 export function note(text: string): void {
   clearProgress();
   process.stderr.write(`${printable(text)}\n`);
+}
+
+/** For text that may name a file, whose name must not pass for further lines. */
+export function noteLine(text: string): void {
+  note(oneLine(text));
 }
 
 /** Work that ends sooner shows no bar. */

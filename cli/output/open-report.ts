@@ -1,12 +1,14 @@
 import type { OpenResult } from "../../core/checkpoint/open/types.ts";
-import { note, shortDigest } from "./notes.ts";
+import { note, noteLine, oneLine, shortDigest } from "./notes.ts";
 
 const MOST_LISTED = 20;
 
 function list(heading: string, items: string[], advice: string): void {
   if (items.length === 0) return;
   const more = items.length > MOST_LISTED ? [`and ${items.length - MOST_LISTED} more (--json lists all)`] : [];
-  note([heading, ...[...items.slice(0, MOST_LISTED), ...more].map((item) => `  ${item}`), advice].join("\n"));
+  note(
+    [heading, ...[...items.slice(0, MOST_LISTED), ...more].map((item) => `  ${item}`), advice].map(oneLine).join("\n"),
+  );
 }
 
 function asTyped(path: string): string {
@@ -23,13 +25,15 @@ export function describeOpen(result: OpenResult, dryRun: boolean): string {
     const lines = Object.entries(actions).flatMap(([action, paths]) =>
       paths.map((path) => `${action.padEnd(8)} ${asTyped(path)}`),
     );
-    return [...lines, `Opening ${name} in ${dir} would leave ${counts}`].join("\n");
+    return [...lines, `Opening ${name} in ${dir} would leave ${counts}`].map(oneLine).join("\n");
   }
   return [
     `Opened ${name} in ${dir}: ${counts}`,
     ...(backup ? [`What was there is in ${backup.tag}. \`bento open undo\` there brings it back.`] : []),
     ...(result.resume ? [`Resume the last session with: ${result.resume}`] : []),
-  ].join("\n");
+  ]
+    .map(oneLine)
+    .join("\n");
 }
 
 /** Tells what an open held back, and what is left for the user to do. */
@@ -49,5 +53,5 @@ export function noteAfterOpen({ withheldSettings, withheldFiles, missingSecrets,
     missingSecrets.map(asTyped),
     "Open again with --private-key, or have the checkpoint pushed with your key as a recipient.",
   );
-  for (const line of advice) note(line);
+  for (const line of advice) noteLine(line);
 }

@@ -4,6 +4,7 @@ import { readCacheFile, writeCacheFile } from "../fs/cache-file.ts";
 import { hexOf } from "../oci/spec.ts";
 import type { Store } from "../oci/store.ts";
 import type { Operation } from "../operation.ts";
+import { entryCountOf } from "./entry-count.ts";
 import { runJobs } from "./pool.ts";
 
 // A shard's file list is cached under its digest, in columns, which load several times faster than objects.
@@ -126,17 +127,17 @@ export async function withListings<Shard extends { digest: string; size: number 
 ): Promise<(Shard & { entries: Entry[] })[]> {
   const listed = shards.map((shard) => ({ ...shard, entries: cachedListing(store, shard.digest) }));
   const tally = entryTally();
-  const jobs = listed
-    .filter(({ entries }) => !entries)
-    .map((shard) => ({
-      job: { blob: store.blob(shard.digest) },
-      bytes: shard.size * INFLATION,
-      onDone({ entries }: { entries: Entry[] }): void {
-        tally(entries);
-        shard.entries = entries;
-        writeListing(store, shard.digest, entries);
-      },
-    }));
+  const unlisted = listed.filter(({ entries }) => !entries);
+  const count = entryCountOf(unlisted.map(({ digest }) => store.blob(digest)));
+  const jobs = unlisted.map((shard) => ({
+    job: { blob: store.blob(shard.digest), count },
+    bytes: shard.size * INFLATION,
+    onDone({ entries }: { entries: Entry[] }): void {
+      tally(entries);
+      shard.entries = entries;
+      writeListing(store, shard.digest, entries);
+    },
+  }));
   await runJobs("unpack", jobs, operation);
   return listed.map((shard) => ({ ...shard, entries: shard.entries ?? [] }));
 }

@@ -11,13 +11,18 @@ import { type EntryVisitor, TarReader } from "./tar-reader.ts";
  * Shows a shard's entries to `visit`, and returns them. The digest is checked last, so nothing that
  * `visit` produced may be used unless this succeeds. `betweenChunks` can throw to stop early.
  */
-export async function readShard(blob: StoredBlob, visit: EntryVisitor, betweenChunks?: () => void): Promise<Entry[]> {
+export async function readShard(
+  blob: StoredBlob,
+  visit: EntryVisitor,
+  betweenChunks?: () => Promise<void> | void,
+  options?: { keepsEntries: boolean },
+): Promise<Entry[]> {
   const reader = openBlob(blob);
   try {
-    const tar = new TarReader(visit);
+    const tar = new TarReader(visit, options);
     const hash = createHash("sha256");
     for await (const chunk of inflate(reader, hash)) {
-      betweenChunks?.();
+      await betweenChunks?.();
       tar.write(chunk);
     }
     if (`sha256:${hash.digest("hex")}` !== blob.digest) throw corruptBlob(blob.digest);

@@ -25,6 +25,7 @@ function malformed(problem: string): BentoError {
 export class TarReader {
   readonly entries: Entry[] = [];
   private readonly visit: EntryVisitor;
+  private readonly keepsEntries: boolean;
   private readonly files = new Map<string, Entry>();
   private readonly partial = Buffer.alloc(BLOCK);
   private partialLength = 0;
@@ -35,8 +36,10 @@ export class TarReader {
   /** Values from PAX or GNU headers for the next entry, as one character per byte. */
   private overrides = new Map<string, string>();
 
-  constructor(visit: EntryVisitor) {
+  /** Without `keepsEntries` it needs no memory for them, and does not check hard links. */
+  constructor(visit: EntryVisitor, { keepsEntries = true } = {}) {
     this.visit = visit;
+    this.keepsEntries = keepsEntries;
   }
 
   write(chunk: Buffer): void {
@@ -88,6 +91,10 @@ export class TarReader {
     if (this.overrides.size > 0) this.overrides = new Map();
     if (!entry) return;
     this.idleHeaders = 0;
+    if (!this.keepsEntries) {
+      this.expect(isLink ? 0 : entry.size, this.visit(entry, undefined));
+      return;
+    }
     assertEntryCount(this.entries.push(entry));
     const first = isLink ? this.files.get(entry.hardLinkTo ?? "") : undefined;
     if (isLink) {

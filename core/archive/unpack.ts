@@ -1,12 +1,13 @@
 import * as fs from "node:fs";
 import { BentoError, errno } from "../errors.ts";
-import { type Entry, isOutside, NO_STAMP, type Stamp } from "../format/entry.ts";
+import { type Entry, isOutside, NO_STAMP, type Stamp, unsafeArchive } from "../format/entry.ts";
 import { type Stamps, stampsFrom } from "../format/stamps.ts";
 import { readFully, setFileTime, writeFully } from "../fs/io.ts";
 import { parentOf, toNative } from "../fs/names.ts";
 import { assertNameFits, nameCollision } from "../fs/portable-names.ts";
 import type { StoredBlob } from "../oci/blob-reader.ts";
 import { digestOf, hexOf } from "../oci/spec.ts";
+import { addEntries, type EntryCount } from "./entry-count.ts";
 import { readShard } from "./shard-reader.ts";
 import type { ContentSink } from "./tar-reader.ts";
 
@@ -33,6 +34,8 @@ interface FileSink extends ContentSink {
 
 export interface UnpackJob {
   blob: StoredBlob;
+  /** For a shard whose entries are not known yet. */
+  count?: EntryCount | undefined;
   /** Where files are written. Without it the shard is only listed and compared. */
   staging?: Staging | undefined;
   /** The files to write, each with the path to stage it as; all of them when absent. */
@@ -63,6 +66,12 @@ function assertRoomFor({ root }: Staging, { path, size }: Entry): void {
   });
 }
 
+/** Where case counts, only the checkpoint itself can have taken a name in the staging area. */
+function nameIsTaken({ root }: Staging, path: string, cause: unknown): BentoError {
+  if (!isOutside(path) && fs.existsSync(`${root}/IN`)) return nameCollision(path);
+  return unsafeArchive(path, errno(cause) === "ENOTDIR" ? "lies under a symlink or file" : "is there twice");
+}
+
 /** Writes one new file with its mode, time and owner. Its folder must exist. */
 export function stageFile(staging: Staging, entry: Entry, onDone?: (stamp: Stamp) => void): FileSink {
   if (entry.size >= CHECK_ROOM_FROM_BYTES) assertRoomFor(staging, entry);
@@ -70,7 +79,9 @@ export function stageFile(staging: Staging, entry: Entry, onDone?: (stamp: Stamp
   try {
     fd = fs.openSync(toNative(stagedPath(staging, entry.path)), "wx", entry.mode & 0o777);
   } catch (error) {
-    throw ["EEXIST", "ENOTDIR", "EISDIR"].includes(errno(error) ?? "") ? nameCollision(entry.path) : error;
+    throw ["EEXIST", "ENOTDIR", "EISDIR"].includes(errno(error) ?? "")
+      ? nameIsTaken(staging, entry.path, error)
+      : error;
   }
   const file = fd;
   let size = 0;
@@ -107,7 +118,7 @@ export function folderMaker(staging: Staging): (folder: string) => void {
     try {
       fs.mkdirSync(toNative(stagedPath(staging, folder)));
     } catch (error) {
-      if (errno(error) !== "EEXIST") throw errno(error) === "ENOTDIR" ? nameCollision(folder) : error;
+      if (errno(error) !== "EEXIST") throw errno(error) === "ENOTDIR" ? nameIsTaken(staging, folder, error) : error;
     }
     made.add(folder);
   };
@@ -172,8 +183,16 @@ export async function unpackShard(job: UnpackJob, checkAborted: () => void): Pro
     }
     return open;
   };
+  let counted = 0;
+  const betweenChunks = async (): Promise<void> => {
+    checkAborted();
+    if (job.count) await addEntries(job.count, stamps.length - counted, checkAborted);
+    counted = stamps.length;
+  };
   try {
-    return { entries: await readShard(job.blob, visit, checkAborted), stamps: stampsFrom(stamps), differing };
+    const entries = await readShard(job.blob, visit, betweenChunks);
+    await betweenChunks();
+    return { entries, stamps: stampsFrom(stamps), differing };
   } finally {
     open?.close();
   }

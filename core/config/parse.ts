@@ -19,7 +19,7 @@ interface Problem {
 }
 
 const NUMBER_KEYS = new Set(["timeout", "keep_last", "debounce"]);
-const BOOLEAN_KEYS = new Set(["catch_all", "skip_secret_scan", "keep_tagged", "strict"]);
+const BOOLEANS = new Map(Object.entries({ true: true, yes: true, on: true, false: false, no: false, off: false }));
 const TYPE_NAMES: Record<string, string> = {
   string: "text",
   number: "a number",
@@ -45,6 +45,10 @@ function noBreakSpaceHint(text: string): string | undefined {
   return offset < 0 ? undefined : `Line ${lineAt(text, offset)} has a no-break space (U+00A0). Type a plain one.`;
 }
 
+function fenceHint(text: string): string | undefined {
+  return /^```/m.test(text) ? "Remove the ``` lines: they are Markdown, not YAML." : undefined;
+}
+
 /** Parses YAML, or throws its first syntax error with the line. */
 export function parseYaml(text: string, file: string): Document {
   const document = parseDocument(text, { merge: true, prettyErrors: false, logLevel: "error" });
@@ -54,7 +58,7 @@ export function parseYaml(text: string, file: string): Document {
   const line = lineAt(text, error.pos[0]);
   const key = /^[\s-]*([\w.-]+):/.exec(text.split("\n")[line - 1] ?? "")?.[1];
   throw new BentoError("CONFIG", `${file}:${line}: ${key ? `${key}: ` : ""}${error.message}`, {
-    hint: SYNTAX_HINTS[error.code] ?? noBreakSpaceHint(text) ?? QUOTE_HINT,
+    hint: SYNTAX_HINTS[error.code] ?? noBreakSpaceHint(text) ?? fenceHint(text) ?? QUOTE_HINT,
   });
 }
 
@@ -71,16 +75,13 @@ function toData(document: Document, text: string, file: string): unknown {
     Scalar(role, scalar, ancestors) {
       anchors.add(scalar.anchor);
       if (role === "key") return;
-      const keys = ancestors.filter(isPair).map((pair) => String(pair.key));
+      const keys = ancestors.filter(isPair).map(({ key }) => (isScalar(key) ? String(key.source ?? key.value) : ""));
       const key = keys.at(-1) ?? "";
       const isVariable = keys.at(-2) === "env";
       const isBlank = scalar.value === null || (scalar.value === "" && key === "head");
       if (isBlank && !isVariable) {
         if (typeof role === "number") return visit.REMOVE;
         scalar.value = undefined;
-      } else if (BOOLEAN_KEYS.has(key) && !isVariable) {
-        if (/^(yes|on)$/i.test(String(scalar.value))) scalar.value = true;
-        else if (/^(no|off)$/i.test(String(scalar.value))) scalar.value = false;
       } else if (isVariable || !NUMBER_KEYS.has(key)) {
         scalar.value = scalar.source ?? String(scalar.value);
       }
@@ -175,12 +176,28 @@ export function parseSettings(text: string, file: string): ParsedSettings {
 
 let lastParsed: ParsedSettings | undefined;
 
+/** Reads what can mean only one thing as that: `"20"` for a number, `yes` for true, `Scrub` for `scrub`. */
+function coerce(data: unknown, issue: z.core.$ZodIssue): boolean {
+  const [parent, key = ""] = [valueAt(data, issue.path.slice(0, -1)), issue.path.at(-1)];
+  const value = valueAt(data, issue.path);
+  if (typeof parent !== "object" || parent === null || issue.path.length === 0) return false;
+  const text = typeof value === "string" ? value.trim().toLowerCase() : "";
+  const expected = issue.code === "invalid_type" ? issue.expected : undefined;
+  let meant: unknown;
+  if (issue.code === "invalid_value") meant = issue.values.find((choice) => choice === text);
+  else if ((expected === "number" || expected === "int") && /^\d+(?:\.\d+)?$/.test(text)) meant = Number(text);
+  else if (expected === "boolean") meant = BOOLEANS.get(text);
+  return meant !== undefined && Reflect.set(parent, key, meant);
+}
+
 function parseAfresh(text: string, file: string): ParsedSettings {
   const document = parseYaml(text, file);
   const data = toData(document, text, file);
   const warnings: string[] = [];
   const problems: Problem[] = [];
-  for (const issue of settingsSchema.safeParse(data).error?.issues ?? []) {
+  const check = (): z.core.$ZodIssue[] => settingsSchema.safeParse(data).error?.issues ?? [];
+  const first = check();
+  for (const issue of first.filter((one) => coerce(data, one)).length > 0 ? check() : first) {
     const value = valueAt(data, issue.path);
     if (issue.code !== "unrecognized_keys") {
       problems.push({ path: issue.path, rule: ruleOf(issue, value) });

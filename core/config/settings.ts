@@ -1,6 +1,6 @@
 import { chmodSync, existsSync, lchownSync, statSync } from "node:fs";
 import { join } from "node:path";
-import { type Document, isCollection, isMap, YAMLMap, YAMLSeq } from "yaml";
+import { type Document, isCollection, isMap, isScalar, YAMLMap, YAMLSeq } from "yaml";
 import { writeFileAtomic } from "../fs/atomic.ts";
 import { readUserFile, readUserText } from "../fs/text.ts";
 import { isTrackedByGit } from "./git-tracking.ts";
@@ -31,7 +31,7 @@ export function editSettingsText(text: string, edit: (document: Document) => voi
   }
   const root = document.contents;
   // A bare `env:` holds null, in which `setIn` refuses to set a key.
-  const blanks = isMap(root) ? root.items.filter((pair) => String(pair.value) === "null") : [];
+  const blanks = isMap(root) ? root.items.filter(({ value }) => (isScalar(value) ? value.value : value) === null) : [];
   const originals = blanks.map((pair) => pair.value);
   for (const pair of blanks) pair.value = LIST_KEYS.has(String(pair.key)) ? new YAMLSeq() : new YAMLMap();
   edit(document);

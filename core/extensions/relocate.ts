@@ -12,6 +12,7 @@ import { linkStatOf, realPath } from "./files.ts";
 import { listFolders } from "./folders.ts";
 import { relocateGit } from "./git/relocate.ts";
 import { openHost } from "./host.ts";
+import { adviseOnBuilds } from "./languages/old-path.ts";
 import { platformChange } from "./platform.ts";
 import { resumeCommand } from "./transcripts/sessions.ts";
 
@@ -77,7 +78,11 @@ export async function relocate(context: ExtensionContext, label: Label): Promise
     advise: (text) => void advice.add(text),
   };
 
-  for (const step of [{ name: "git", relocate: relocateGit }, ...extensions]) {
+  for (const step of [
+    { name: "git", relocate: relocateGit },
+    { name: "build", relocate: adviseOnBuilds },
+    ...extensions,
+  ]) {
     context.signal?.throwIfAborted();
     try {
       step.relocate?.(move);

@@ -19,6 +19,11 @@ interface Contribution {
   ignore: string[];
 }
 
+/** `./x` anchors a pattern to the workspace. To git it would match nothing. */
+function anchored(pattern: string): string {
+  return pattern.replace(/^(!?)\.\//, "$1/");
+}
+
 export function buildRules(dir: string, settings: Settings, extensions: Contribution): Rules {
   const custom = settings.layers ?? [];
   const layers = new Map<string, string[]>();
@@ -30,12 +35,11 @@ export function buildRules(dir: string, settings: Settings, extensions: Contribu
   const fileLines = currentIgnoreText(dir)?.split("\n") ?? [];
   return {
     ignore: [...extensions.ignore, ...(settings.ignore ?? []), ...fileLines]
-      .map((line) => line.replace(/(?<![\\\s])\s+$/, ""))
+      .map((line) => anchored(line.replace(/(?<![\\\s])\s+$/, "")))
       .filter((line) => line.trim() !== "" && !line.startsWith("#")),
     layers: [...layers].map(([name, patterns]) => ({
       name,
-      // Since `/x` is taken, `./x` anchors a pattern to the workspace.
-      patterns: patterns.filter((one) => !outside.has(one)).map((one) => one.replace(/^(!?)\.\//, "$1/")),
+      patterns: patterns.filter((one) => !outside.has(one)).map(anchored),
     })),
     catchAll: custom.find((layer) => layer.catch_all)?.name ?? "project",
   };

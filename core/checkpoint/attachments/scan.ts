@@ -79,7 +79,9 @@ export async function* scrubbedChunks(
   }
   scrub(window.length);
   if (scan.blocks && findings.length > 0) {
-    const listed = findings.slice(0, MOST_LISTED).map(({ ruleId, line }) => `${scan.path}:${ruleId}:${line}`);
+    const listed = findings
+      .slice(0, MOST_LISTED)
+      .map(({ ruleId, line }) => `${scan.path.replaceAll("\n", "\\n")}:${ruleId}:${line}`);
     throw new BentoError(
       "SECRETS_FOUND",
       ["Nothing was attached, because these look like secrets:", ...listed].join("\n"),

@@ -1,4 +1,5 @@
 import { existsSync, mkdirSync, readdirSync, statSync } from "node:fs";
+import { entryCountOf } from "../../archive/entry-count.ts";
 import { INFLATION, withListings, writeListing } from "../../archive/listing.ts";
 import { runJobs } from "../../archive/pool.ts";
 import type { Owner, Staging, UnpackedShard } from "../../archive/unpack.ts";
@@ -55,8 +56,9 @@ export async function prepare(
   if (prestaged) {
     shards = selected.map((shard) => ({ ...shard, entries: [] }));
     const tally = entryTally();
+    const count = entryCountOf(shards.map(({ digest }) => store.blob(digest)));
     const jobs = shards.map((shard) => ({
-      job: { blob: store.blob(shard.digest), staging },
+      job: { blob: store.blob(shard.digest), staging, count },
       bytes: shard.size * INFLATION,
       onDone(result: UnpackedShard): void {
         tally(result.entries);

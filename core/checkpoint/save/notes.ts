@@ -1,13 +1,16 @@
 import { BORROWED_OBJECTS } from "../../extensions/git/alternates.ts";
 import { limits } from "../../format/entry.ts";
 import type { FileIndex } from "../../workspace/file-index.ts";
+import { likelyMistakes } from "../../workspace/mistakes.ts";
 import type { Scan } from "../../workspace/scan.ts";
+import type { Workspace } from "../../workspace/workspace.ts";
 import type { Snapshot } from "./snapshot.ts";
 
 const SHOWN_OF_LONG_PATH = 120;
 
 /** What the user should know about a save that has succeeded. `before` is the index that it started from. */
-export function* saveNotes(before: FileIndex, scan: Scan, snapshot: Snapshot): Iterable<string> {
+export function* saveNotes(workspace: Workspace, before: FileIndex, scan: Scan, snapshot: Snapshot): Iterable<string> {
+  yield* likelyMistakes(workspace, scan);
   for (const path of scan.skipped) yield `Skipped ${path}: sockets, FIFOs and devices cannot be saved`;
   for (const path of snapshot.restless) yield `${path} kept changing, and is saved as it was last read`;
   for (const path of scan.tooLong) {

@@ -86,7 +86,7 @@ async function saveLocked(workspace: Workspace, options: SaveOptions): Promise<S
     writeFileIndex(store, dir, snapshot.index);
   }
 
-  for (const note of saveNotes(baseline, scan, snapshot)) options.onNote?.(note);
+  for (const note of saveNotes(workspace, baseline, scan, snapshot)) options.onNote?.(note);
   const { shards, sealed } = snapshot.index;
   return {
     workspaceId: workspace.id,

@@ -80,7 +80,9 @@ export function refuseFindings(
   const fingerprints = packed
     .flatMap(({ layer, scrubbed }) => (layer === "agent" ? [] : scrubbed))
     .filter(({ path }) => !isOutside(path) && (strict || !(isGenerated(path) || isBinary(`${dir}/${path}`))))
-    .flatMap(({ path, secrets }) => secrets.map(({ ruleId, line }) => `${path}:${ruleId}:${line}`));
+    .flatMap(({ path, secrets }) =>
+      secrets.map(({ ruleId, line }) => `${path.replaceAll("\n", "\\n")}:${ruleId}:${line}`),
+    );
   if (fingerprints.length === 0) return;
   const listed = [...new Set(fingerprints)].sort();
   const more = listed.length > MOST_LISTED ? [`and ${listed.length - MOST_LISTED} more`] : [];

@@ -13,6 +13,7 @@ import { save } from "../../../core/checkpoint/save/save.ts";
 import { BentoError } from "../../../core/errors.ts";
 import { entryTally } from "../../../core/format/entry.ts";
 import { loadCheckpoint } from "../../../core/format/manifest.ts";
+import { readIfPresent } from "../../../core/fs/atomic.ts";
 import { mediaTypes } from "../../../core/oci/spec.ts";
 import { Store } from "../../../core/oci/store.ts";
 import { scratch } from "../../support/scratch.ts";
@@ -79,6 +80,47 @@ test.each(Object.keys(escapes("")))("%s is refused, in an empty directory and in
   }
   expect([snapshot(victim), snapshot(used)]).toEqual(before);
   expect(fs.readdirSync(box.root).sort()).toEqual(["home", "used", "victim"]);
+});
+
+test.each([
+  ["UNSAFE_ARCHIVE", "is there twice", [[{ name: "a" }, { name: "a" }]]],
+  ["UNSAFE_ARCHIVE", "is there twice", [[{ name: "a" }], [{ name: "./a" }]]],
+  ["UNSAFE_ARCHIVE", "lies under a symlink or file", [[{ name: "a" }, { name: "a/b" }]]],
+  ["LIMIT", "longer than the 255 bytes", [[{ name: "n".repeat(256) }]]],
+  ["LIMIT", "longer than the 255 bytes", [[{ name: `${"é".repeat(128)}/a` }]]],
+  ["LIMIT", "longer than the 255 bytes", [[{ name: "n".repeat(256), type: "symlink", linkname: "x" }]]],
+])("a bad name gets %s and its true cause: %s (%#)", async (code, cause, layers) => {
+  const box = scratch();
+  const ref = await storeCheckpoint(box, layers.map(tarOf));
+  for (const dir of [join(box.root, "empty"), writeTree(box.dir("used"), { mine: "mine" })]) {
+    const opening = open({ ref, dir, env: box.env });
+    await expect(opening).rejects.toMatchObject({ code, message: expect.stringContaining(cause) });
+  }
+});
+
+test("a checkpoint with too many entries is refused without holding them", { timeout: 300_000 }, async () => {
+  const box = scratch();
+  const store = new Store(box.store);
+  const links = Array.from({ length: 1000 }, (_, n) =>
+    encodeHeader({ path: `${n}`, type: "symlink", mode: 0o777, size: 0, mtimeUs: 0, target: "x" }),
+  );
+  const member = gzipSync(Buffer.concat(links));
+  const layer = await store.putBlob(Buffer.concat(Array(2001).fill(member)), mediaTypes.layer);
+  const json = (value, type) => store.putBlob(Buffer.from(JSON.stringify(value)), type);
+  const config = await json({ workspaceId: "ws-test" }, mediaTypes.config);
+  const annotations = { "dev.bento.format.version": "1.0.0" };
+  const { digest } = await json({ schemaVersion: 2, config, layers: [layer], annotations }, mediaTypes.manifest);
+
+  const { child, done } = box.start(["open", digest], { cwd: box.dir("app") });
+  let peakKb = 0;
+  const sampler = setInterval(() => {
+    const status = readIfPresent(`/proc/${child.pid}/status`)?.toString() ?? "";
+    peakKb = Number(/VmHWM:\s+(\d+)/.exec(status)?.[1] ?? peakKb);
+  }, 50);
+  child.on("exit", () => clearInterval(sampler));
+  expect(await done).toMatchObject({ code: 4, stderr: expect.stringContaining("at most 2000000 files") });
+  expect(peakKb).toBeGreaterThan(0);
+  expect(peakKb).toBeLessThan(400_000);
 });
 
 test("a label cannot name a path or a workspace outside its place", async () => {
