@@ -5,6 +5,8 @@ export const metadataKeys = {
   workspace: "dev.bento.workspace",
   /** Unique to one `create`, so that it can find what it made when the service's answer was lost. */
   creation: "dev.bento.creation",
+  /** The seconds that an E2B sandbox was given, which a resume gives it again. */
+  timeout: "dev.bento.timeout",
   /** The Fly volume that was made for this Machine, and goes with it. */
   volume: "dev.bento.volume",
 } as const;

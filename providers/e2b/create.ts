@@ -28,6 +28,7 @@ export async function createSandbox(connection: Connection, spec: SandboxSpec, o
     ...spec.labels,
     ...creation,
     [metadataKeys.name]: spec.name,
+    [metadataKeys.timeout]: String(seconds),
     ...(spec.workspace && { [metadataKeys.workspace]: spec.workspace }),
   };
   const doing = `create ${address}`;
@@ -46,7 +47,7 @@ export async function createSandbox(connection: Connection, spec: SandboxSpec, o
     await removeLeftovers(connection, creation, client).catch((cause: unknown) => {
       operation.onNote?.(`${address} may exist: remove it with \`bento sandbox rm ${address}\` (${messageOf(cause)})`);
     });
-    throw statusOf(error) === 404 ? unknownTemplate(template, error) : error;
+    throw statusOf(error) === 404 && /template/i.test(messageOf(error)) ? unknownTemplate(template, error) : error;
   }
 }
 

@@ -15,6 +15,8 @@ import type { Operation } from "../../core/operation.ts";
 const QUOTA = /maximum number of concurrent/i;
 /** The SDK reports a sandbox that is gone as a timeout, and tells the two apart only in words. */
 const ENDED = /sandbox timeout|was killed/i;
+/** How E2B's API server, and the router under it, turn down a path or a method that they do not have. */
+const NO_ROUTE = /no matching operation|method not allowed|page not found/i;
 
 /**
  * Makes one SDK call. `doing` completes "E2B could not …". A 429 is tried again here, because the SDK gives up on one
@@ -34,6 +36,13 @@ export function statusOf(error: unknown): number | undefined {
   return cause instanceof SandboxError ? cause.statusCode : undefined;
 }
 
+export function missingRoutes(failure: string, cause: unknown): BentoError {
+  return new BentoError("PROVIDER", `${failure}: its API lacks the /v2/sandboxes routes that E2B's SDK calls`, {
+    hint: "A self-hosted cluster may be older than the SDK. Upgrade it, and check E2B_API_URL or E2B_DOMAIN.",
+    cause,
+  });
+}
+
 function explain(cause: unknown, failure: string): BentoError {
   if (cause instanceof BentoError || isLocalFileError(cause)) {
     return toBentoError(cause);
@@ -42,6 +51,7 @@ function explain(cause: unknown, failure: string): BentoError {
   const error = (code: BentoError["code"], reason: string, hint?: string): BentoError =>
     new BentoError(code, `${failure}: ${reason}`, { hint, cause });
 
+  if (NO_ROUTE.test(detail) || statusOf(cause) === 405) return missingRoutes(failure, cause);
   if (QUOTA.test(detail)) {
     const hint = "Pause or remove a sandbox (`bento sandbox ls e2b:// --all`), or raise the plan's limit.";
     return error("PROVIDER", `the team's quota is used up (${detail.replace(/^.*? - /, "")})`, hint);

@@ -1,10 +1,10 @@
-import { Sandbox as SdkSandbox, type SandboxInfo as SdkSandboxInfo } from "e2b";
+import { SandboxNotFoundError, Sandbox as SdkSandbox, type SandboxInfo as SdkSandboxInfo } from "e2b";
 import { BentoError } from "../../core/errors.ts";
 import type { Operation } from "../../core/operation.ts";
 import { labelsOf, metadataKeys } from "../cloud/metadata.ts";
 import type { Sandbox, SandboxInfo } from "../provider.ts";
-import type { Connection } from "./connection.ts";
-import { callE2b } from "./errors.ts";
+import { type Connection, isHosted } from "./connection.ts";
+import { callE2b, missingRoutes } from "./errors.ts";
 import { runCommand } from "./exec.ts";
 import { downloadFile, uploadFile } from "./files.ts";
 
@@ -25,21 +25,50 @@ export function infoOf({ sandboxId, templateId, name, metadata, state, endAt }: 
   };
 }
 
+/** How long a resumed sandbox runs: as its creator chose, else as many whole hours as it ran before, else one. */
+function lifetimeMs({ metadata, startedAt, endAt }: SdkSandboxInfo): number {
+  const hours = Math.max(1, Math.floor((endAt.getTime() - startedAt.getTime()) / 3_600_000));
+  return 1000 * (Number(metadata[metadataKeys.timeout]) || hours * DEFAULT_LIFETIME_SECONDS);
+}
+
 /** `connected` is the client that has just created or resumed the sandbox. Else one is opened at the first use. */
 export function e2bSandbox(connection: Connection, found: SdkSandboxInfo, connected?: SdkSandbox): Sandbox {
-  const info = infoOf(found);
   const { sandboxId } = found;
-  const address = `e2b://${info.name}`;
-  let isPaused = info.state === "stopped";
+  const address = `e2b://${infoOf(found).name}`;
+  let known = found;
+  let isPaused = found.state !== "running";
   let client = connected;
-  let endsAt = found.endAt.getTime();
+  let connectedAt = 0;
+  const timeLeftMs = (): number => known.endAt.getTime() - Date.now();
 
-  /** Connecting is also E2B's way to lengthen a sandbox's time without ever shortening it. */
-  async function liveClient({ signal }: Operation): Promise<SdkSandbox> {
-    if (client && endsAt - Date.now() > RESERVE_MS / 2) return client;
-    client = await SdkSandbox.connect(sandboxId, { ...connection, timeoutMs: RESERVE_MS, signal });
-    endsAt = Math.max(endsAt, Date.now() + RESERVE_MS);
+  /**
+   * Connecting is also E2B's way to lengthen a sandbox's time without ever shortening it. E2B cuts the request down to
+   * what the plan allows and does not say so, so the deadline is read back.
+   */
+  async function connect(timeoutMs: number, { signal }: Operation): Promise<SdkSandbox> {
+    const options = { ...connection, signal };
+    connectedAt = Date.now();
+    client = await SdkSandbox.connect(sandboxId, { ...options, timeoutMs }).catch(async (error: unknown) => {
+      // The SDK takes any 404 for a missing sandbox.
+      if (!(error instanceof SandboxNotFoundError)) throw error;
+      await SdkSandbox.getInfo(sandboxId, options);
+      throw isHosted(connection) ? error : missingRoutes(`E2B could not connect to ${address}`, error);
+    });
+    known = await SdkSandbox.getInfo(sandboxId, options);
     return client;
+  }
+
+  async function liveClient(operation: Operation): Promise<SdkSandbox> {
+    if (client && (timeLeftMs() > RESERVE_MS / 2 || Date.now() - connectedAt < CHECK_EVERY_MS / 2)) return client;
+    // Past its deadline it has paused itself, and this resumes it.
+    return connect(timeLeftMs() > 0 ? RESERVE_MS : lifetimeMs(known), operation);
+  }
+
+  /** E2B's only stop that keeps the files is a pause. With `kill`, the processes are not kept. */
+  async function pause(operation: Operation & { readonly kill?: boolean }): Promise<void> {
+    const options = { ...connection, signal: operation.signal, keepMemory: operation.kill ? false : undefined };
+    await callE2b(`pause ${address}`, operation, () => SdkSandbox.pause(sandboxId, options));
+    isPaused = true;
   }
 
   async function use<T>(doing: string, operation: Operation, work: (client: SdkSandbox) => Promise<T>): Promise<T> {
@@ -55,7 +84,9 @@ export function e2bSandbox(connection: Connection, found: SdkSandboxInfo, connec
   }
 
   return {
-    info,
+    get info() {
+      return infoOf(known);
+    },
     exec: (command, options) =>
       use(`run a command in ${address}`, options, (current) => runCommand(current, command, options)),
     upload: (localFile, sandboxFile, operation) =>
@@ -67,24 +98,26 @@ export function e2bSandbox(connection: Connection, found: SdkSandboxInfo, connec
         downloadFile(current, sandboxFile, localFile, operation),
       ),
 
-    async start(operation) {
-      const options = { ...connection, signal: operation.signal };
-      const timeoutMs = DEFAULT_LIFETIME_SECONDS * 1000;
-      const doing = `resume ${address}`;
-      const resumed = await callE2b(doing, operation, () => SdkSandbox.connect(sandboxId, { ...options, timeoutMs }));
-      const current = await callE2b(doing, operation, () => SdkSandbox.getInfo(sandboxId, options));
-      if (current.lifecycle?.onTimeout !== "pause") {
-        operation.onNote?.(`Resumed ${address}. Unless it is paused again, E2B deletes it in an hour.`);
+    async extend(operation) {
+      await callE2b(`ask for more time for ${address}`, operation, () => connect(RESERVE_MS, operation));
+      const keepsFiles = known.lifecycle?.onTimeout === "pause";
+      if (!keepsFiles && known.metadata[metadataKeys.creation] === undefined) {
+        operation.onNote?.(`${address} is set to be deleted, with its files, when its time is up.`);
       }
-      return e2bSandbox(connection, current, resumed);
+      return { deadline: known.endAt, keepsFiles };
     },
 
-    /** E2B's only stop that keeps the files is a pause. With `kill`, the processes are not kept. */
-    async stop(operation) {
-      const options = { ...connection, signal: operation.signal, keepMemory: operation.kill ? false : undefined };
-      await callE2b(`pause ${address}`, operation, () => SdkSandbox.pause(sandboxId, options));
-      isPaused = true;
+    async start(operation) {
+      const resumed = await callE2b(`resume ${address}`, operation, () => connect(lifetimeMs(found), operation));
+      if (known.lifecycle?.onTimeout !== "pause") {
+        operation.onNote?.(
+          `Resumed ${address}. Unless it is paused again, E2B deletes it at ${known.endAt.toISOString()}.`,
+        );
+      }
+      return e2bSandbox(connection, known, resumed);
     },
+    stop: pause,
+    putBack: pause,
 
     async destroy(operation) {
       const options = { ...connection, signal: operation.signal };

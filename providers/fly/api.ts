@@ -4,7 +4,7 @@ import { withBackoff } from "../../core/backoff.ts";
 import { BentoError, messageOf } from "../../core/errors.ts";
 import type { Env, Operation } from "../../core/operation.ts";
 import { takeTurn } from "./rate-limit.ts";
-import { flyToken } from "./token.ts";
+import { flyToken, renewedToken, usesLogin } from "./token.ts";
 
 // Node gives a CommonJS module's whole exports as its default. Bun gives its `default`.
 const Client = clientModule.default ?? (clientModule as unknown as typeof clientModule.default);
@@ -38,24 +38,39 @@ export interface FlyApi {
 /** fly-admin's REST call, with what it lacks: the rate limit, timeouts, retries, checked replies and clear errors. */
 export function flyApi(app: string, env: Env): FlyApi {
   const url = (env.FLY_FLAPS_BASE_URL || HOSTED_API).replace(/\/+$/, "");
-  const client = new Client(flyToken(env), { apiUrl: url });
+  let token = flyToken(env);
+  let renewal: Promise<string> | undefined;
   const perSecond = requestRate(env);
 
   async function request<T>(details: FlyRequest<T>, { signal }: Operation): Promise<T> {
     const { doing, method, body, reply, repeatable, timeoutMs = REQUEST_TIMEOUT_MS } = details;
     const path = `apps/${app}/${details.path}`;
-    const send = async (): Promise<unknown> => {
+    const sendWith = async (current: string): Promise<unknown> => {
+      const client = new Client(current, { apiUrl: url });
       await takeTurn(`${url} ${method} ${path.split("?")[0]}`, perSecond, signal);
       // What is not repeatable is not given up either: the caller must learn what it made, to remove it.
       return within(client.restOrThrow(path, method, body), timeoutMs, repeatable ? signal : undefined);
     };
+    const send = (): Promise<unknown> => {
+      const used = token;
+      return sendWith(used).catch(async (error: unknown) => {
+        if (statusOf(error) !== 401 && statusOf(error) !== 403) throw error;
+        // A fleet's requests are refused together, and share one run of flyctl.
+        renewal ??= renewedToken(used, env).finally(() => {
+          renewal = undefined;
+        });
+        token = await renewal;
+        return token === used ? Promise.reject(error) : sendWith(token);
+      });
+    };
     const isPassing = (error: unknown): boolean => {
       const status = statusOf(error);
+      if (error instanceof BentoError) return false;
       return status === 429 || (repeatable && (status === undefined || status >= 500));
     };
     const answer = await withBackoff(send, isPassing, signal).catch((cause: unknown) => {
       if (signal?.aborted) throw new BentoError("ABORTED", "Interrupted", { cause });
-      throw explain(cause, `Fly could not ${doing}`, app);
+      throw cause instanceof BentoError ? cause : explain(cause, `Fly could not ${doing}`, app, env);
     });
     const parsed = reply.safeParse(answer);
     if (parsed.success) return parsed.data;
@@ -97,18 +112,21 @@ function within<T>(work: Promise<T>, timeoutMs: number, signal: AbortSignal | un
   });
 }
 
-function explain(cause: unknown, failure: string, app: string): BentoError {
+function explain(cause: unknown, failure: string, app: string, env: Env): BentoError {
   const status = statusOf(cause);
   const detail = status ? reasonIn(messageOf(cause).slice("000: ".length)) : messageOf(cause);
   const error = (code: BentoError["code"], reason: string, hint?: string): BentoError =>
     new BentoError(code, `${failure}: ${reason}`, { hint, cause });
-  const newToken = `\`fly tokens create deploy -a ${app}\` makes a token for this app.`;
+  const check = usesLogin(env)
+    ? "flyctl's login lasts minutes, and only flyctl can renew it: put flyctl on the PATH, or run `fly auth login`."
+    : "Check FLY_API_TOKEN. What `fly auth token` prints expires soon.";
+  const newToken = `${check} \`fly tokens create deploy -a ${app}\` makes a lasting token for FLY_API_TOKEN.`;
 
   if (status === undefined) return error("NETWORK", detail, "Check the network, and FLY_FLAPS_BASE_URL if you set it.");
   if (status === 429) {
     return error("PROVIDER", "its rate limit was still exceeded (429) after several tries", "Try again in a minute.");
   }
-  if (status === 401) return error("AUTH", `the token was refused (${detail})`, `Check FLY_API_TOKEN. ${newToken}`);
+  if (status === 401) return error("AUTH", `the token was refused (${detail})`, newToken);
   if (status < 500 && QUOTA.test(detail)) {
     const hint = `Remove a Machine or volume (\`bento sandbox ls fly://${app} --all\`), or ask Fly to raise the limit.`;
     return error("PROVIDER", `the organization's quota is used up (${detail})`, hint);

@@ -18,6 +18,9 @@ import { flySandbox } from "./sandbox.ts";
 /** The sidecar gives up this long before Fly kills it, so that it can still say so. */
 const GRACE_MARGIN_SECONDS = 5;
 
+const SHARED_CPU_NOTE =
+  "has shared CPUs, which Fly holds to 6.25% each after a short burst. For builds, use --option size=performance-2x.";
+
 const volumeSchema = z.object({ id: z.string(), name: z.string() });
 
 export async function createMachine(api: FlyApi, spec: SandboxSpec, operation: Operation): Promise<Sandbox> {
@@ -60,12 +63,8 @@ export async function createMachine(api: FlyApi, spec: SandboxSpec, operation: O
     if (remote && problem) requireRoute(address, remote, problem);
     if (key && problem) {
       operation.onNote?.(`${address} will not be able to restore itself after a stop: ${problem}`);
-    } else if (key && dockerConfig?.includes('"registrytoken"')) {
-      operation.onNote?.(
-        `${address} can restore itself after a stop only until its registry token expires. ` +
-          "Use --share-login or --option volume=SIZE for longer.",
-      );
     }
+    if (spec.options.size === undefined) operation.onNote?.(`${address} ${SHARED_CPU_NOTE}`);
     return sandbox;
   } catch (error) {
     const wasRefused = (statusOf(error) ?? 500) < 500 && statusOf(error) !== 408;

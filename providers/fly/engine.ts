@@ -4,7 +4,7 @@ import { tagArtifact } from "../../core/oci/artifact.ts";
 import { delegateLogin } from "../../core/oci/login.ts";
 import { parseRemote, type RegistryReference } from "../../core/oci/reference.ts";
 import { openClient } from "../../core/oci/registry/client.ts";
-import { findCredentials } from "../../core/oci/registry/credentials.ts";
+import { handedAuthorities, handedCredentials } from "../../core/oci/registry/credentials.ts";
 import { retrying } from "../../core/oci/registry/retry.ts";
 import { withRepository } from "../../core/oci/repository.ts";
 import { mediaTypes } from "../../core/oci/spec.ts";
@@ -29,6 +29,10 @@ rm -rf "$dir/.new" "$archive"`;
  */
 const DOWNLOAD = `
 blob=$origin/v2/$repository/blobs/sha256:$sha256
+if [ -n "$authorities" ]; then
+  { cat /etc/ssl/certs/ca-certificates.crt /etc/pki/tls/certs/ca-bundle.crt 2>/dev/null || :; echo "$authorities"; } > "$dir/ca.pem"
+  export CURL_CA_BUNDLE="$dir/ca.pem" SSL_CERT_FILE="$dir/ca.pem"
+fi
 if command -v curl > /dev/null; then
   get() {
     { [ -z "$login" ] || printf 'header = "Authorization: %s"\\n' "$login"; } |
@@ -72,12 +76,12 @@ export async function publishEngine(
     if (!(await repository.hasBlob(layer))) await repository.putBlob(layer, () => createReadStream(file), { onSent });
     await tagArtifact(repository, `engine-${sha256.slice(0, 12)}`, ENGINE_ARTIFACT, layer);
   });
-  const { auth, registrytoken } =
-    (dockerConfig && (await findCredentials(reference.host, { ...operation, dockerConfig }))) || {};
+  const { auth, registrytoken } = (await handedCredentials(reference.host, { ...operation, dockerConfig })) ?? {};
   const variables = {
     origin: await originOf(reference, operation),
     repository: reference.repository,
     sha256,
+    authorities: (dockerConfig && handedAuthorities({ ...operation, dockerConfig })) ?? "",
     login: registrytoken ? `Bearer ${registrytoken}` : auth ? `Basic ${auth}` : "",
   };
   const assignments = Object.entries(variables).map(([name, value]) => `${name}=${quote(value)}`);

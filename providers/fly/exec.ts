@@ -4,12 +4,14 @@ import { BentoError } from "../../core/errors.ts";
 import type { Operation } from "../../core/operation.ts";
 import { type ExecOptions, type ExecResult, MAX_OUTPUT_BYTES } from "../provider.ts";
 import { type FlyApi, statusOf } from "./api.ts";
+import { MAKE_PAD, mask, padLength, throughArguments, unmasking } from "./input.ts";
 import { AWAIT_JOB, JOBS_DIR, KILL_JOB, READ_PAGE, START_JOB } from "./job-scripts.ts";
 import { addressOf, type Machine } from "./machine.ts";
 
 /** Fly documents no limit for an exec, but has been seen to end one after 30 seconds. */
 const REQUEST_SECONDS = 30;
 const WAIT_SECONDS = 20;
+const PROBE_SECONDS = 10;
 /** Exec is not documented to pass on the Machine's environment. These are the variables that the engine relies on. */
 const PASSED_ON = /^(HOME|BENTO_(GRACE|RUNTIME_DIR|STORE))$/;
 
@@ -20,18 +22,50 @@ const replySchema = z.object({
   stderr: z.nullish(z.string()),
 });
 
-/** One exec request. Fly answers 200 for a script that failed, too. */
+type Script = readonly [script: string, ...args: string[]];
+
+/** Whether exec delivers `stdin`, by API and Machine. */
+const probed = new WeakMap<FlyApi, Map<string, boolean>>();
+
+async function takesStdin(api: FlyApi, machine: Machine, { signal }: Operation): Promise<boolean> {
+  const known = probed.get(api) ?? new Map<string, boolean>();
+  probed.set(api, known);
+  if (!known.has(machine.id)) {
+    const stdin = randomUUID();
+    const echo = await sendExec(api, machine, [`head -c ${stdin.length}`], { stdin, signal, seconds: PROBE_SECONDS })
+      // Input that is dropped may also never end.
+      .catch((error: unknown) => (statusOf(error) === 408 ? "" : Promise.reject(error)));
+    known.set(machine.id, echo === stdin);
+  }
+  return known.get(machine.id) === true;
+}
+
+/** Runs a script in one request. Where Fly drops input, it goes in the command line: it must then be ASCII and no secret. */
 export async function runScript(
   api: FlyApi,
   machine: Machine,
-  [script, ...args]: readonly [string, ...string[]],
-  options: ExecOptions,
+  [script, ...args]: Script,
+  { stdin, signal }: ExecOptions,
+): Promise<string> {
+  if (!stdin || (await takesStdin(api, machine, { signal }))) {
+    return sendExec(api, machine, [script, ...args], { stdin, signal });
+  }
+  const carried = throughArguments(script, stdin);
+  return sendExec(api, machine, [carried.script, ...args], { variables: carried.variables, signal });
+}
+
+/** Fly answers 200 for a script that failed, too. */
+async function sendExec(
+  api: FlyApi,
+  machine: Machine,
+  [script, ...args]: Script,
+  options: ExecOptions & { variables?: string[]; seconds?: number },
 ): Promise<string> {
   const address = addressOf(api, machine);
   const env = Object.entries(machine.config?.env ?? {}).filter(([name]) => PASSED_ON.test(name));
   // The mark keeps a freeze from stopping the very script that waits for it.
   const prefix = ["env", "BENTO_PROCESS=1", ...env.map(([name, value]) => `${name}=${value}`)];
-  const command = [...prefix, "sh", "-c", script, "sh", ...args];
+  const command = [...prefix, ...(options.variables ?? []), "sh", "-c", script, "sh", ...args];
   const doing = `run a command in ${address}`;
   const reply = await api
     .request(
@@ -39,7 +73,7 @@ export async function runScript(
         doing,
         method: "POST",
         path: `machines/${machine.id}/exec`,
-        body: { command, stdin: options.stdin || undefined, timeout: REQUEST_SECONDS },
+        body: { command, stdin: options.stdin || undefined, timeout: options.seconds ?? REQUEST_SECONDS },
         reply: replySchema,
         repeatable: true,
         timeoutMs: 2 * REQUEST_SECONDS * 1000,
@@ -74,6 +108,23 @@ export async function runJob(
   }
 }
 
+/** The script that starts a job, and the input for it that keeps `stdin` out of the command line. */
+async function prepareStart(
+  api: FlyApi,
+  machine: Machine,
+  job: string,
+  { stdin, signal }: ExecOptions,
+): Promise<{ script: string; input: string | undefined }> {
+  if (!stdin || (await takesStdin(api, machine, { signal }))) return { script: START_JOB, input: stdin };
+  const bytes = Buffer.from(stdin);
+  const reply = await runScript(api, machine, [MAKE_PAD, job, String(padLength(bytes))], { signal });
+  const pad = Buffer.from(reply, "base64");
+  if (pad.length !== padLength(bytes)) {
+    throw new BentoError("PROVIDER", `Could not send input to ${addressOf(api, machine)}: its answer was cut short`);
+  }
+  return { script: unmasking(START_JOB, bytes.length), input: mask(bytes, pad) };
+}
+
 async function awaitJob(
   api: FlyApi,
   machine: Machine,
@@ -81,6 +132,7 @@ async function awaitJob(
   command: readonly string[],
   { stdin, signal }: ExecOptions,
 ): Promise<string> {
+  const { script, input } = await prepareStart(api, machine, job, { stdin, signal });
   let seconds = WAIT_SECONDS;
   let hasStarted = false;
   for (;;) {
@@ -88,7 +140,7 @@ async function awaitJob(
     try {
       const report = hasStarted
         ? await runScript(api, machine, [AWAIT_JOB, job, String(seconds)], { signal })
-        : await runScript(api, machine, [START_JOB, job, String(seconds), ...command], { stdin, signal });
+        : await runScript(api, machine, [script, job, String(seconds), ...command], { stdin: input, signal });
       if (report.trim() !== "running") return report;
       hasStarted = true;
     } catch (error) {

@@ -5,7 +5,7 @@ export const fly: ProviderDefinition = {
   scope: "APP",
   options: {
     region: "where the Machine runs, such as ams (default: FLY_REGION, or Fly's choice)",
-    size: "a preset such as shared-cpu-2x (default) or performance-4x",
+    size: "a preset such as shared-cpu-2x (default; 6.25% of each CPU after a burst) or performance-4x",
     memory: "such as 512mb or 4gb (default: 1gb for each shared CPU, 2gb for each performance CPU)",
     volume: "keep the workspace and home on a new volume of this size, such as 10gb",
     "stop-timeout": "how long the last push may take when the Machine stops (default 2m, at most 5m)",

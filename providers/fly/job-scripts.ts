@@ -78,4 +78,4 @@ fi
 set -- "$job" "$seconds"
 ${AWAIT_JOB}`;
 
-export const KILL_JOB = `pid=$(cat "$1/pid") && { kill -KILL "-$pid" || kill -KILL "$pid"; }; rm -rf "$1"`;
+export const KILL_JOB = `pid=$(cat "$1/pid") && { kill -KILL "-$pid" || kill -KILL "$pid"; }; rm -rf "$1" "$1.pad"`;

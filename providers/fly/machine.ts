@@ -29,6 +29,7 @@ export const machineSchema = z.object({
 });
 
 export type Machine = z.infer<typeof machineSchema>;
+export type SettledState = "started" | "stopped" | "suspended";
 
 /** Fly's limit is 60 s. A shorter wait notices sooner that a Machine will never get there. */
 const WAIT_SECONDS = 10;
@@ -75,12 +76,12 @@ export function getMachine(api: FlyApi, machine: Machine, operation: Operation):
 export async function waitForState(
   api: FlyApi,
   machine: Machine,
-  state: "started" | "stopped",
+  state: SettledState,
   operation: Operation,
 ): Promise<void> {
   const address = addressOf(api, machine);
   const query = new URLSearchParams({ state, timeout: String(WAIT_SECONDS), instance_id: machine.instance_id ?? "" });
-  const doing = `${state === "started" ? "start" : "stop"} ${address}`;
+  const doing = `${{ started: "start", stopped: "stop", suspended: "suspend" }[state]} ${address}`;
   const path = `machines/${machine.id}/wait?${query}`;
   const deadline = Date.now() + GIVE_UP_MS;
   for (;;) {
@@ -92,7 +93,7 @@ export async function waitForState(
     }
     const current = (await getMachine(api, machine, operation)).state;
     if (current === state) return;
-    const hasFailed = state === "started" && /^(stopped|failed|destroy)/.test(current);
+    const hasFailed = state !== "stopped" && /^(stopped|failed|destroy)/.test(current);
     if (hasFailed || Date.now() > deadline) {
       throw new BentoError("PROVIDER", `Fly could not ${doing}: it is ${current}`, {
         hint: `\`fly logs -a ${api.app}\` shows why. The image needs /bin/sh.`,

@@ -8,7 +8,8 @@ import { spawnEngine } from "./launch.ts";
 import { markReleased } from "./launch-record.ts";
 import { claimLease, extendLease, type Lease, leaseExpiry, readLease, writeLease } from "./lease.ts";
 import { workloadFilter } from "./ownership.ts";
-import { isAlive, readProcess, sendSignal } from "./processes.ts";
+import { isAlive, readProcess } from "./processes.ts";
+import { type Signaller, signallerFor } from "./signals.ts";
 import { type Exception, stopProcesses } from "./stop-processes.ts";
 
 export const DEFAULT_LEASE_MS = 60_000;
@@ -45,7 +46,13 @@ export async function freezeWorkload(options: WorkloadOptions & { leaseMs?: numb
       await spawnEngine(["workload", "keep", "--dir", dir, "--sandbox", sandbox, "--token", lease.token], env);
     }
     const { processes } = lease;
-    const unfrozen = await stopProcesses({ isWorkload: workloadFilter(sandbox), processes, record, signal });
+    const unfrozen = await stopProcesses({
+      isWorkload: workloadFilter(sandbox),
+      sendSignal: signallerFor(sandbox),
+      processes,
+      record,
+      signal,
+    });
     const frozen = processes.filter((one) => isAlive(one) && !unfrozen.some(({ pid }) => pid === one.pid)).length;
     return { token: lease.token, wasFrozen: held !== undefined, frozen, unfrozen };
   } catch (error) {
@@ -67,12 +74,12 @@ export async function renewFreeze(options: WorkloadOptions & { token: string; le
 export async function thawWorkload(options: WorkloadOptions): Promise<{ thawed: number }> {
   const env = envOf(options);
   checkSandbox(options.sandbox, env);
-  const thawed = resume(claimLease(env));
+  const thawed = resume(claimLease(env), signallerFor(options.sandbox));
   await (await connectSidecar(options.dir, env))?.thaw(options);
   return { thawed };
 }
 
-function resume(lease: Lease | undefined): number {
+function resume(lease: Lease | undefined, sendSignal: Signaller): number {
   // Children first, so that no parent finds one stopped.
   const stopped = (lease?.processes ?? []).filter((one) => !one.wasStopped && isAlive(one)).reverse();
   return stopped.filter(({ pid }) => sendSignal(pid, "SIGCONT")).length;
@@ -100,7 +107,7 @@ export async function releaseWorkload(
   const alive = lease.processes.filter(isAlive);
   const survivors: Exception[] = [];
   for (const { pid } of alive) {
-    if (pid !== 1 && sendSignal(pid, "SIGKILL")) continue;
+    if (pid !== 1 && signallerFor(options.sandbox)(pid, "SIGKILL")) continue;
     const reason = pid === 1 ? "PID 1 ends only when its sandbox is stopped" : "it belongs to another user";
     survivors.push({ pid, command: readProcess(pid)?.name ?? "", reason });
   }

@@ -7,7 +7,8 @@ export const OWN_PROCESS_VARIABLE = "BENTO_PROCESS";
 
 const CONTAINER_INITS = new Set(["pause", "docker-init", "podman-init", "catatonit", "tini", "dumb-init"]);
 /** What keeps a virtual machine alive and reachable. */
-const MACHINE_SERVICES = /^(envd|hallpass|systemd(-.*)?|\(sd-pam\)|dbus-daemon|chronyd|sshd|agetty|rpcbind)$/;
+const MACHINE_SERVICES =
+  /^(envd|hallpass|systemd(-.*)?|\(sd-pam\)|supervise-daemon?|dbus-daemon|chronyd|sshd|a?getty|rpcbind|rpc\.statd|r?syslogd|klogd)$/;
 
 /**
  * Whether a process is a bento engine: the binary, the binary under its own loader, or the npm package.

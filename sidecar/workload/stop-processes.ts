@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { BentoError } from "../../core/errors.ts";
 import type { FrozenProcess } from "./lease.ts";
-import { hasEnded, lastCreatedPid, listProcesses, type ProcessInfo, sendSignal, threadStates } from "./processes.ts";
+import { hasEnded, lastCreatedPid, listProcesses, type ProcessInfo, threadStates } from "./processes.ts";
+import type { Signaller } from "./signals.ts";
 import { systemCalls } from "./system-calls.ts";
 
 const TIMEOUT_MS = 5_000;
@@ -16,6 +17,7 @@ export interface Exception {
 
 export interface StopOptions {
   isWorkload(found: ProcessInfo): boolean;
+  sendSignal: Signaller;
   /** Those of an earlier call. More are added to it. */
   processes: FrozenProcess[];
   /** Called before any signal goes to a new process, so that a crash leaves none stopped and unrecorded. */
@@ -24,7 +26,8 @@ export interface StopOptions {
 }
 
 /** Stops the workload, and returns the processes that could not be stopped. */
-export async function stopProcesses({ isWorkload, processes, record, signal }: StopOptions): Promise<Exception[]> {
+export async function stopProcesses(options: StopOptions): Promise<Exception[]> {
+  const { isWorkload, sendSignal, processes, record, signal } = options;
   const key = ({ pid, started }: FrozenProcess | ProcessInfo): string => `${pid}:${started}`;
   const known = new Set(processes.map(key));
   const exceptions = new Map<number, Exception>();
@@ -58,7 +61,7 @@ export async function stopProcesses({ isWorkload, processes, record, signal }: S
     for (const found of running) {
       if (found.pid === 1 && signalled.has(key(found))) continue;
       signalled.add(key(found));
-      const reason = await stop(found.pid);
+      const reason = await stop(found.pid, sendSignal);
       if (reason) exceptions.set(found.pid, { pid: found.pid, command: found.name, reason });
     }
     if (fresh.length === 0) await sleep(1);
@@ -66,7 +69,7 @@ export async function stopProcesses({ isWorkload, processes, record, signal }: S
 }
 
 /** Stops a process, or returns why it cannot be stopped. */
-async function stop(pid: number): Promise<string | undefined> {
+async function stop(pid: number, sendSignal: Signaller): Promise<string | undefined> {
   if (pid !== 1) return sendSignal(pid, "SIGSTOP") ? undefined : "it belongs to another user";
   if (await (await systemCalls())?.stopByTracing(pid)) return undefined;
   return "PID 1 ignores SIGSTOP from inside its container, and may not be traced here";

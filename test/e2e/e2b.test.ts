@@ -1,4 +1,4 @@
-import { readFileSync } from "node:fs";
+import { existsSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { Template } from "e2b";
 import { beforeAll, expect, test } from "vitest";
@@ -42,6 +42,43 @@ describeWith(["docker", "registry"], "E2B", () => {
     await e2b.expire(sandbox);
     await machine.json(["open", via, join(machine.root, "recovered")]);
     expect(readFileSync(join(machine.root, "recovered/notes"), "utf8")).toBe("last words\n");
+  });
+
+  test("a target that is about to end is refused, and the source is not deleted for one that ends soon", async () => {
+    const machine = laptop();
+    const dir = smallWorkspace(machine.dir("app"));
+    const sandbox = await e2b.create({ templateID: "base" });
+    const migrate = () => machine.bento(["migrate", dir, `e2b://${sandbox.id}`, "--remove-source"]);
+    e2b.age(sandbox, 200);
+    expect(await migrate()).toMatchObject({
+      code: 7,
+      stderr: expect.stringMatching(/will be deleted in .*no more time/),
+    });
+    e2b.age(sandbox, 800);
+    const { code, stdout } = await migrate();
+    expect([code, existsSync(join(dir, "run.sh"))]).toEqual([7, true]);
+    expect(stdout).toMatch(/will be deleted in \d+ minutes/);
+    await e2b.kill(sandbox);
+  });
+
+  test("root's processes are frozen, thawed and ended too, and envd's supervisor is spared", async () => {
+    const machine = laptop();
+    const sandbox = await e2b.create({ templateID: "base" });
+    const asRoot = async (script) => (await runIn(sandbox.container, ["sh", "-ec", script], { user: "root" })).stdout;
+    await asRoot(`cd /home/user; mkdir app; cd app; : > log; chown -R user .; cp /bin/sleep /sbin/supervise-daemon
+      setsid supervise-daemon 600 > /dev/null 2>&1 &
+      setsid sh -c '${WRITER[2]}' > /dev/null 2>&1 &`);
+    const [address, back] = [`e2b://${sandbox.id}/home/user/app`, join(machine.root, "back")];
+    const log = () => asRoot("cat /home/user/app/log");
+    expect((await machine.json(["migrate", address, back, "--keep-running"])).withheld).toEqual([]);
+    await expect.poll(log, { timeout: 30_000 }).not.toBe(await log());
+
+    expect((await machine.json(["migrate", address, back])).withheld).toEqual([]);
+    expect(readFileSync(join(back, "log"), "utf8")).toBe(await log());
+    const processes = await asRoot("ps -e -o stat=,args=");
+    expect(processes).toMatch(/^S.* supervise-daemon/m);
+    expect(processes).not.toMatch(/while/);
+    await e2b.kill(sandbox);
   });
 
   test("another tool's paused sandbox, with no engine, is a source and is paused again either way", async () => {

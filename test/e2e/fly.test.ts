@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { parse } from "smol-toml";
-import { afterEach, expect, test } from "vitest";
+import { afterEach, expect, onTestFinished, test } from "vitest";
 import { flyImage, runIn, useFly } from "../support/clouds.ts";
 import { engineImage } from "../support/engine-image.ts";
 import { fingerprintAt, shellAt, smallWorkspace, WRITER } from "../support/journeys.ts";
@@ -89,6 +89,63 @@ describeWith(["docker", "registry"], "Fly", () => {
     const { stderr } = await machine.bento(["migrate", `${address}/srv/app`, back, "--via", via]);
     expect(stderr).toMatch(/stays frozen/);
     expect(await inside("cat /srv/app/log")).toBe(await shellAt(machine, back, "cat log"));
+  });
+
+  test("a suspended source is suspended again with its files, after a mistake and after a migration", async () => {
+    const machine = laptop();
+    const main = "mkdir /workspace; echo only here > /workspace/notes; exec sleep 600";
+    const guest = await fly.create({ name: "one", config: { image: flyImage(), init: { exec: ["sh", "-c", main] } } });
+    await expect.poll(() => inside("cat /workspace/notes"), SLOWLY).toBe("only here\n");
+    await fly.suspend(guest);
+    const back = join(machine.root, "back");
+    const via = ["--via", repository()];
+    expect((await machine.bento(["migrate", `${address}/typo`, back, ...via])).stderr).toMatch(/no directory \/typo/);
+    expect(guest.state).toBe("suspended");
+    await machine.json(["migrate", address, back, ...via]);
+    expect([guest.state, readFileSync(join(back, "notes"), "utf8")]).toEqual(["suspended", "only here\n"]);
+    expect(guest.events.map(({ type }) => type)).toEqual(["start"]);
+  });
+
+  test("a Machine that could not go on reaching its only copy is refused before it is made", async () => {
+    for (const auth of ["basic", "bearer"] as const) {
+      await using registry = await startRegistry({ auth });
+      const machine = laptop({ DOCKER_AUTH_CONFIG: registry.dockerConfig });
+      const args = ["migrate", machine.dir("app"), address, "--via", `${registry.containerHost}/team/app`];
+      const from = fly.calls.length;
+      const { code, stderr } = await machine.bento(args);
+      expect(stderr).toMatch(/no lasting copy of its work[\s\S]*--share-login[\s\S]*volume=SIZE/);
+      const withVolume = await machine.bento([...args, "-o", "volume=1gb", "--dry-run"]);
+      expect([code, withVolume.code]).toEqual([5, auth === "basic" ? 5 : 0]);
+      expect(fly.calls.slice(from).filter(({ route }) => !route.startsWith("GET"))).toEqual([]);
+    }
+  });
+
+  test("with a private CA and an exec that drops stdin, a Machine restores itself, and no command holds a secret", async () => {
+    fly.limits.execStdin = false;
+    onTestFinished(() => void Object.assign(fly.limits, { execStdin: true }));
+    await using registry = await startRegistry({ auth: "basic", tls: true });
+    const machine = laptop({ DOCKER_AUTH_CONFIG: registry.dockerConfig, NODE_EXTRA_CA_CERTS: registry.caFile });
+    const via = ["--via", `${registry.containerHost}/team/app`];
+    const dir = smallWorkspace(machine.dir("app"));
+    const { stderr, code } = await machine.bento([
+      "migrate",
+      dir,
+      address,
+      "--image",
+      flyImage(),
+      ...via,
+      "--share-login",
+    ]);
+    expect([code, stderr]).toEqual([0, expect.stringMatching(/^[^\n]*shared CPUs[^\n]*\n$/)]);
+    await inside("echo later > /workspace/notes");
+    await restart();
+    await expect.poll(() => inside("ls /run/bento-boot"), SLOWLY).toContain("ready");
+    // The Machine pushes with the login that it was given before.
+    await machine.json(["migrate", address, join(machine.root, "back"), ...via]);
+    expect(readFileSync(join(machine.root, "back/notes"), "utf8")).toBe("later\n");
+    const commands = fly.commands.flat().join(" ");
+    const { auth } = JSON.parse(registry.dockerConfig).auths[registry.host];
+    for (const secret of [registry.password, auth, "BENTO_SECRET_KEY"]) expect(commands.includes(secret)).toBe(false);
   });
 
   test("the example deployment restores itself", async () => {

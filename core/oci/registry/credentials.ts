@@ -113,12 +113,17 @@ export function handedAuthorities(operation: RemoteOperation): string | undefine
   return configs.map((json) => parseSecretJson(json ?? "", configSchema)?.bentoAuthorities).find(Boolean);
 }
 
+/** The login in `dockerConfig`, and never this machine's own. */
+export function handedCredentials(host: string, operation: RemoteOperation): Promise<Credentials | undefined> {
+  return fromConfig(operation.dockerConfig, "The login that was handed over", host, operation);
+}
+
 /** The login for a registry, found as Docker finds it. */
 export async function findCredentials(host: string, operation: RemoteOperation): Promise<Credentials | undefined> {
   const env = envOf(operation);
   const file = join(dockerConfigDir(env), "config.json");
   return (
-    (await fromConfig(operation.dockerConfig, "The login that was handed over", host, operation)) ??
+    (await handedCredentials(host, operation)) ??
     (await fromConfig(env.DOCKER_AUTH_CONFIG, "DOCKER_AUTH_CONFIG", host, operation)) ??
     (await fromConfig(readUserText(file), file, host, operation))
   );

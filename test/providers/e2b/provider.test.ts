@@ -6,6 +6,7 @@ import { conformanceSuite } from "../../../providers/conformance.ts";
 import { connectionFrom } from "../../../providers/e2b/connection.ts";
 import { e2b as definition } from "../../../providers/e2b/index.ts";
 import type { Provider } from "../../../providers/provider.ts";
+import { realEnvd } from "../../support/clouds/real-envd.ts";
 import { refuse, runIn, specFor, useE2b } from "../../support/clouds.ts";
 import { scratch } from "../../support/scratch.ts";
 import { describeWith } from "../../support/services.ts";
@@ -45,11 +46,13 @@ describeWith(["docker"], "the E2B provider", () => {
 
     test("a command outlives the SDK's default of 60 seconds", async () => {
       withLimits({ clockRate: 200 });
+      const sleep = `sleep ${realEnvd ? 61 : 1}`;
       const sandbox = await create();
       const { Sandbox } = await import("e2b");
       const plain = await Sandbox.connect(inside(sandbox.info.name).id, connectionFrom(e2b.env));
-      await expect(plain.commands.run("sleep 1")).rejects.toThrow(/deadline/);
-      expect(await sandbox.exec(["sh", "-c", "sleep 1; echo done"], {})).toMatchObject({ stdout: "done\n" });
+      const ours = sandbox.exec(["sh", "-c", `${sleep}; echo done`], {});
+      await expect(plain.commands.run(sleep)).rejects.toThrow(/deadline/);
+      expect(await ours).toMatchObject({ stdout: "done\n" });
     });
 
     test("a new sandbox pauses at its deadline, and its files are there when it is resumed", async () => {
@@ -64,6 +67,26 @@ describeWith(["docker"], "the E2B provider", () => {
       expect(inside(sandbox.info.name).state).toBe("paused");
       const resumed = await paused?.start({});
       expect((await resumed?.exec(["cat", "/srv/work/file"], {}))?.stdout).toBe("kept\n");
+      expect((Number(resumed.info.deadline) - Date.now()) / 60_000).toBeCloseTo(30, -1);
+    });
+
+    test("reports the deadline that E2B has set, not the one that was asked for", async () => {
+      const guest = await e2b.create({ templateID: "base", timeout: 30 });
+      const sandbox = await provider.find(guest.id, {});
+      expect(await sandbox.extend({})).toEqual({ deadline: guest.endAt, keepsFiles: false });
+      e2b.age(guest, 100);
+      await sandbox.extend({});
+      expect(sandbox.info.deadline).toEqual(guest.endAt);
+      expect(Number(guest.endAt) - Date.now()).toBeLessThanOrEqual(100_000);
+    });
+
+    test("names the cause on a self-hosted API that lacks the SDK's routes", async () => {
+      const { id } = await e2b.create({ templateID: "base" });
+      withLimits({ hasV2Routes: false });
+      await expect(create()).rejects.toThrow(/lacks the \/v2\/sandboxes routes/);
+      await expect((await provider.find(id, {})).exec(["true"], {})).rejects.toThrow(
+        /lacks the \/v2\/sandboxes routes/,
+      );
     });
 
     test("adopts another tool's sandbox by its id, and lengthens its time but never shortens it", async () => {
@@ -114,7 +137,8 @@ describeWith(["docker"], "the E2B provider", () => {
       const sandbox = await create();
       const guest = inside(sandbox.info.name);
       const result = sandbox.exec(["sleep", "600"], {}).catch((error) => error);
-      await expect.poll(() => guest.processes.size, { timeout: 30_000 }).toBe(1);
+      const sleepers = async () => (await runIn(guest.container, ["pgrep", "-cfx", "sleep 600"])).stdout.trim();
+      await expect.poll(sleepers, { timeout: 30_000 }).toBe("1");
       await e2b.kill(guest);
       expect((await result).message).toMatch(/sandbox is gone/);
       await expect(sandbox.exec(["true"], {})).rejects.toThrow(/sandbox is gone/);

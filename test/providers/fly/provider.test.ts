@@ -1,3 +1,6 @@
+import { randomBytes } from "node:crypto";
+import { readFileSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
 import { afterAll, afterEach, beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { conformanceSuite } from "../../../providers/conformance.ts";
 import { fly as definition } from "../../../providers/fly/index.ts";
@@ -5,6 +8,7 @@ import type { Provider } from "../../../providers/provider.ts";
 import { dockerClient, flyImage, refuse, runIn, specFor, useFly } from "../../support/clouds.ts";
 import { scratch } from "../../support/scratch.ts";
 import { busyboxImage, describeWith, uniqueName } from "../../support/services.ts";
+import { writeTree } from "../../support/tree.ts";
 
 const EXEC = /\/exec$/;
 
@@ -80,6 +84,60 @@ describeWith(["docker"], "the Fly provider", () => {
       );
       expect(stdout === `${Array.from({ length: 300_000 }, (_, line) => line + 1).join("\n")}\n`).toBe(true);
       expect(stderr).toBe("ran\n");
+    });
+
+    test.for(["busybox", "Debian"])("where exec drops stdin, input reaches %s and is in no command", async (kind) => {
+      withLimits({ execStdin: false });
+      const sandbox = await create({ image: kind === "busybox" ? busyboxImage() : flyImage() });
+      const secret = randomBytes(18).toString("hex");
+      const from = fly.commands.length;
+      for (const stdin of ["-", `${secret}\0%s\\n 'é'\n`.repeat(kind === "busybox" ? 3 : 4000)]) {
+        expect((await sandbox.exec(["cat"], { stdin })).stdout === stdin).toBe(true);
+      }
+      fly.intercept(EXEC, loseAnswer, 1);
+      expect((await sandbox.exec(["cat"], { stdin: secret })).stdout).toBe(secret);
+      const sent = fly.commands.slice(from);
+      expect(sent.filter((command) => /^head -c \d+$/.test(command.at(-2)))).toHaveLength(1);
+      for (const form of [secret, btoa(secret)]) expect(sent.flat().join(" ").includes(form)).toBe(false);
+      expect((await runIn(inside(sandbox.info.name).container, ["ls", "/tmp/.bento-jobs"])).stdout).not.toContain(".");
+
+      const content = randomBytes(1_000_000);
+      writeFileSync(join(machine.root, "sent"), content);
+      await sandbox.upload(join(machine.root, "sent"), "/tmp/big", {});
+      await sandbox.download("/tmp/big", join(machine.root, "received"), {});
+      expect(readFileSync(join(machine.root, "received")).equals(content)).toBe(true);
+    });
+
+    test("a Machine that was on its way up is left running, and so is one that cannot be suspended again", async () => {
+      const guest = await fly.create({ config: { image: busyboxImage(), init: { exec: ["sleep", "600"] } } });
+      guest.state = "starting";
+      const starting = await provider.find(guest.id, {});
+      fly.intercept(/\/wait$/, () => void Object.assign(guest, { state: "started" }), 1);
+      await starting.start({ workspace: "/workspace" });
+      await starting.putBack({});
+      expect(guest.state).toBe("started");
+
+      await fly.suspend(guest);
+      const suspended = await provider.find(guest.id, {});
+      await suspended.start({ workspace: "/workspace" });
+      fly.intercept(/\/suspend$/, refuse(422, "cannot suspend"), 1);
+      await expect(suspended.putBack({})).rejects.toThrow(/could not suspend/);
+      expect(guest.state).toBe("started");
+    });
+
+    test("flyctl's login is renewed through flyctl when it is refused, and explained without it", async () => {
+      const { home, root } = scratch();
+      const login = { ".fly/config.yml": "access_token: fm2_expired\n" };
+      const script = `#!/bin/sh\necho "$*" >> ${root}/calls\necho 'access_token: ${fly.env.FLY_API_TOKEN}' > ~/.fly/config.yml`;
+      writeTree(home, { ...login, "bin/fly": { content: script, mode: 0o755 } });
+      const env = { HOME: home, FLY_API_TOKEN: undefined };
+      await expect((await connect({ ...env, PATH: root })).list({})).rejects.toMatchObject({
+        code: "AUTH",
+        hint: expect.stringMatching(/only flyctl can renew it.*fly tokens create/),
+      });
+      const renewing = await connect({ ...env, PATH: join(home, "bin") });
+      expect(await Promise.all([renewing.list({}), renewing.list({})])).toEqual([[], []]);
+      expect(readFileSync(join(root, "calls"), "utf8")).toBe("auth whoami\n");
     });
 
     test("a failure inside an HTTP 200 is never taken for a success", async () => {

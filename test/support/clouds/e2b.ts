@@ -4,6 +4,7 @@ import type { components } from "e2b";
 import { removeContainer } from "./containers.ts";
 import { type Guest, serveEnvd } from "./envd.ts";
 import { type Call, HttpError, rateLimiter, readJson, type StandInServer, sendJson, serve } from "./http.ts";
+import { initRealEnvd, proxyToRealEnvd, realEnvd, realEnvdContainer } from "./real-envd.ts";
 import { type BodyLog, bodyLog } from "./schema.ts";
 
 type Schemas = components["schemas"];
@@ -29,6 +30,8 @@ export interface E2bLimits {
   envdVersion: string;
   /** How much faster than real time a command's deadline passes. */
   clockRate: number;
+  /** False for a self-hosted cluster from before the routes that create and connect under /v2. */
+  hasV2Routes: boolean;
 }
 
 export interface E2bStandIn extends StandInServer {
@@ -42,6 +45,8 @@ export interface E2bStandIn extends StandInServer {
   named(name: string): E2bSandbox | undefined;
   /** Ends a sandbox's time now: it pauses or dies, and nothing in it gets a signal. */
   expire(sandbox: E2bSandbox): Promise<void>;
+  /** Makes it as if the sandbox had started so long ago that its plan leaves it `seconds`. */
+  age(sandbox: E2bSandbox, seconds: number): void;
   pause(sandbox: E2bSandbox): Promise<void>;
   kill(sandbox: E2bSandbox): Promise<void>;
 }
@@ -65,6 +70,7 @@ export async function startE2b(docker: Docker, templates: Record<string, string>
     pageSize: 100,
     envdVersion: "0.6.4",
     clockRate: 1,
+    hasV2Routes: true,
   };
 
   function checkLifetime(seconds: number): void {
@@ -95,6 +101,7 @@ export async function startE2b(docker: Docker, templates: Record<string, string>
     if (!keepMemory) {
       await sandbox.container.kill();
       await sandbox.container.start();
+      if (realEnvd) await initRealEnvd(sandbox, sandbox.accessToken);
     }
     await sandbox.container.pause();
   }
@@ -120,6 +127,7 @@ export async function startE2b(docker: Docker, templates: Record<string, string>
       Entrypoint: ["/usr/bin/envd"],
       Cmd: ["infinity"],
       HostConfig: { Init: true },
+      ...realEnvdContainer,
     });
     await container.start();
     const sandbox: E2bSandbox = {
@@ -136,6 +144,7 @@ export async function startE2b(docker: Docker, templates: Record<string, string>
       processes: new Map(),
       connections: new Set(),
     };
+    if (realEnvd) await initRealEnvd(sandbox, sandbox.accessToken);
     setDeadline(sandbox, body.timeout ?? 300);
     sandboxes.set(sandbox.id, sandbox);
     return sandbox;
@@ -193,6 +202,10 @@ export async function startE2b(docker: Docker, templates: Record<string, string>
     const { request, response, route } = call;
     if (request.headers["x-api-key"] !== apiKey) throw new HttpError(401, "Invalid API key");
     if (route === "GET /v2/sandboxes") return list(call);
+    if (!limits.hasV2Routes && route.startsWith("POST /v2/")) {
+      if (route === "POST /v2/sandboxes") throw new HttpError(400, "validation error: method not allowed");
+      throw new HttpError(404, "validation error: no matching operation was found");
+    }
     if (route === "POST /v2/sandboxes") {
       const body = await read(call, "NewSandboxV2");
       if (!allow("create", limits.createsPerSecond, 1)) throw new HttpError(429, "Rate limit exceeded");
@@ -235,6 +248,9 @@ export async function startE2b(docker: Docker, templates: Record<string, string>
   async function serveProxy(call: Call): Promise<void> {
     const sandbox = sandboxes.get(String(call.request.headers["e2b-sandbox-id"]));
     if (sandbox?.state !== "running") throw new HttpError(502, "The sandbox was not found");
+    sandbox.connections.add(call.response);
+    call.response.on("close", () => sandbox.connections.delete(call.response));
+    if (realEnvd) return proxyToRealEnvd(sandbox, call);
     const hasToken = call.request.headers["x-access-token"] === sandbox.accessToken;
     if (!hasToken && !isSignedUpload(call, sandbox)) throw new HttpError(401, "unauthorized access");
     await serveEnvd(sandbox, call, limits);
@@ -252,6 +268,10 @@ export async function startE2b(docker: Docker, templates: Record<string, string>
     bodies,
     create,
     expire,
+    age(sandbox, seconds) {
+      sandbox.startedAt = new Date(Date.now() - (limits.lifetimeSeconds - seconds) * 1000);
+      setDeadline(sandbox, seconds);
+    },
     pause,
     kill,
     named: (name) => [...sandboxes.values()].find(({ metadata }) => Object.values(metadata).includes(name)),

@@ -45,8 +45,6 @@ function parseRequest<T>(method: string, json: Buffer): T {
 }
 
 export async function serveEnvd(guest: Guest, call: Call, options: { clockRate: number }): Promise<void> {
-  guest.connections.add(call.response);
-  call.response.on("close", () => guest.connections.delete(call.response));
   if (call.route === "GET /health") return sendJson(call.response, 204);
   if (call.route === "GET /files") return download(guest, call);
   if (call.route === "POST /files") return upload(guest, call);

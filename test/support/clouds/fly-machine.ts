@@ -11,7 +11,7 @@ export interface FlyMachine {
   name: string;
   region: string;
   instanceId: string;
-  state: "created" | "starting" | "started" | "stopping" | "stopped" | "destroyed";
+  state: "created" | "starting" | "started" | "stopping" | "stopped" | "suspended" | "destroyed";
   config: FlyConfig;
   events: { type: string; status: string; timestamp: number; request?: unknown }[];
   /** Exists only while the Machine runs: that is how its root filesystem resets. */
@@ -59,12 +59,26 @@ export async function bootMachine(docker: Docker, machine: FlyMachine): Promise<
 export async function stopMachine(machine: FlyMachine, request: { signal?: string; timeout?: string }): Promise<void> {
   const { container, config } = machine;
   if (!container) return;
+  // A stop discards a suspended Machine's snapshot.
+  if (machine.state === "suspended") request = { signal: "SIGKILL" };
   machine.state = "stopping";
   const seconds = Math.min(Number.parseFloat(request.timeout ?? config.stop_config?.timeout ?? "5s"), 300);
   const timer = setTimeout(() => container.kill().catch(() => {}), seconds * 1000);
   await container.kill({ signal: request.signal ?? config.stop_config?.signal ?? "SIGINT" }).catch(() => {});
   await machine.exited;
   clearTimeout(timer);
+}
+
+/** Keeps memory and the root filesystem. */
+export async function suspendMachine(machine: FlyMachine): Promise<void> {
+  await machine.container.pause();
+  machine.state = "suspended";
+}
+
+export async function resumeMachine(machine: FlyMachine): Promise<void> {
+  machine.state = "starting";
+  await machine.container.unpause();
+  machine.state = "started";
 }
 
 export async function destroyMachine(machine: FlyMachine): Promise<void> {

@@ -3,7 +3,15 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type Docker from "dockerode";
 import type { CreateVolumeRequest, Machine, StopRequest, Volume } from "fly-admin/dist/lib/types.js";
 import { runIn } from "./containers.ts";
-import { bootMachine, destroyMachine, type FlyConfig, type FlyMachine, stopMachine } from "./fly-machine.ts";
+import {
+  bootMachine,
+  destroyMachine,
+  type FlyConfig,
+  type FlyMachine,
+  resumeMachine,
+  stopMachine,
+  suspendMachine,
+} from "./fly-machine.ts";
 import { type Call, HttpError, rateLimiter, readJson, type StandInServer, sendJson, serve } from "./http.ts";
 import { type BodyLog, bodyLog } from "./schema.ts";
 
@@ -31,6 +39,8 @@ export interface FlyLimits {
   machines: number;
   execSeconds: number;
   waitSeconds: number;
+  /** Reports differ on whether exec passes `stdin` on. Either way it answers 200. */
+  execStdin: boolean;
 }
 
 export interface FlyStandIn extends StandInServer {
@@ -42,11 +52,14 @@ export interface FlyStandIn extends StandInServer {
   volumes: Map<string, Volume>;
   limits: FlyLimits;
   bodies: BodyLog;
+  /** The command line of every exec, which Fly may log. */
+  commands: string[][];
   named(name: string): FlyMachine | undefined;
-  /** These four do what flyctl or Fly itself would. */
+  /** These do what flyctl or Fly itself would. */
   create(body: CreateMachine): Promise<FlyMachine>;
   start(machine: FlyMachine): Promise<void>;
   stop(machine: FlyMachine): Promise<void>;
+  suspend(machine: FlyMachine): Promise<void>;
   destroy(machine: FlyMachine): Promise<void>;
 }
 
@@ -56,8 +69,9 @@ export async function startFly(docker: Docker, app = "agents"): Promise<FlyStand
   const machines = new Map<string, FlyMachine>();
   const volumes = new Map<string, Volume>();
   const bodies = bodyLog(DECLARATIONS);
+  const commands: string[][] = [];
   const allow = rateLimiter();
-  const limits: FlyLimits = { requestsPerSecond: 1, machines: 50, execSeconds: 60, waitSeconds: 60 };
+  const limits: FlyLimits = { requestsPerSecond: 1, machines: 50, execSeconds: 60, waitSeconds: 60, execStdin: true };
   const named = (name?: string) => [...machines.values()].find((machine) => machine.name === name);
   const attachedTo = (id?: string) =>
     [...machines.values()].find(({ config }) => config.mounts?.some(({ volume }) => volume === id));
@@ -139,12 +153,15 @@ export async function startFly(docker: Docker, app = "agents"): Promise<FlyStand
   async function exec(machine: FlyMachine, call: Call): Promise<unknown> {
     const body = await read<{ command: string[]; stdin?: string; timeout?: number }>(call, "Exec");
     const { command, stdin = "", timeout = 30 } = body;
+    commands.push(command);
     if (timeout > 60) throw new HttpError(400, "timeout must be at most 60 seconds");
     if (Buffer.byteLength(stdin) > MAX_STDIN_BYTES) throw new HttpError(413, "request body too large");
     const { container } = machine;
     if (machine.state !== "started" || !container) throw new HttpError(412, "failed_precondition: machine not running");
     const result = await Promise.race([
-      runIn(container, command, { user: "root", cwd: "/", stdin }).catch(() => undefined),
+      runIn(container, command, { user: "root", cwd: "/", stdin: limits.execStdin ? stdin : "" }).catch(
+        () => undefined,
+      ),
       sleep(Math.min(timeout, limits.execSeconds) * 1000, "late" as const, { ref: false }),
     ]);
     if (result === "late") throw new HttpError(408, "deadline_exceeded: exec timed out");
@@ -164,7 +181,15 @@ export async function startFly(docker: Docker, app = "agents"): Promise<FlyStand
         return wait(machine, call);
       case "POST machines/ID/exec":
         return exec(machine, call);
+      case "POST machines/ID/suspend":
+        if (machine.state !== "started") throw new HttpError(412, `unable to suspend machine from '${machine.state}'`);
+        suspendMachine(machine).catch(() => {});
+        return { ok: true };
       case "POST machines/ID/start":
+        if (machine.state === "suspended") {
+          resumeMachine(machine).catch(() => {});
+          return { previous_state: "suspended" };
+        }
         if (machine.state !== "stopped") throw new HttpError(412, `unable to start machine from '${machine.state}'`);
         void start(machine);
         return { previous_state: "stopped" };
@@ -237,6 +262,8 @@ export async function startFly(docker: Docker, app = "agents"): Promise<FlyStand
     volumes,
     limits,
     bodies,
+    commands,
+    suspend: suspendMachine,
     named,
     start,
     destroy,

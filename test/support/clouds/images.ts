@@ -1,5 +1,14 @@
 import { execFileSync } from "node:child_process";
-import { appendFileSync, copyFileSync, existsSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
+import {
+  appendFileSync,
+  chmodSync,
+  copyFileSync,
+  existsSync,
+  mkdirSync,
+  readFileSync,
+  symlinkSync,
+  writeFileSync,
+} from "node:fs";
 import { dirname, join } from "node:path";
 import { fillDebian, importImage } from "../services/images.ts";
 import { findTool, TOOL_PATH } from "../services/processes.ts";
@@ -15,19 +24,39 @@ function fillWith(root: string, programs: string[]): void {
   fillDebian(root);
   for (const name of programs) {
     const program = findTool(name) ?? name;
-    const libraries = execFileSync("ldd", [program], { encoding: "utf8" }).match(/\/\S+(?= \(0x)/g) ?? [];
     copyFileSync(program, join(root, "usr/bin", name));
-    for (const library of libraries.filter((path) => !existsSync(join(root, path)))) {
-      mkdirSync(dirname(join(root, library)), { recursive: true });
-      copyFileSync(library, join(root, library));
-    }
+    copyIn(root, librariesOf(program));
   }
+}
+
+function librariesOf(file: string): string[] {
+  return execFileSync("ldd", [file], { encoding: "utf8" }).match(/\/\S+(?= \(0x)/g) ?? [];
+}
+
+function copyIn(root: string, files: string[]): void {
+  for (const file of files.filter((path) => !existsSync(join(root, path)))) {
+    mkdirSync(dirname(join(root, file)), { recursive: true });
+    copyFileSync(file, join(root, file));
+  }
+}
+
+/** Every E2B template ends with this. */
+function allowSudo(root: string, user: string): void {
+  const policy = "/usr/libexec/sudo/sudoers.so";
+  const pam = librariesOf(policy).find((path) => path.includes("libpam"));
+  copyIn(root, [policy, ...librariesOf(policy), join(dirname(pam), "security/pam_permit.so")]);
+  chmodSync(join(root, "usr/bin/sudo"), 0o4755);
+  mkdirSync(join(root, "etc/pam.d"));
+  const rules = ["auth", "account", "session"].map((kind) => `${kind} required pam_permit.so\n`);
+  writeFileSync(join(root, "etc/pam.d/sudo"), rules.join(""));
+  writeFileSync(join(root, "etc/sudoers"), `Defaults !fqdn\n${user} ALL=(ALL:ALL) NOPASSWD: ALL\n`, { mode: 0o440 });
 }
 
 /** Like E2B's `base` template: Debian, the user `user`, and no engine. Its profile talks, as some do. */
 export function e2bTemplateImage(): string {
   return make("bento-test/e2b-base:latest", (root) => {
-    fillWith(root, ["setsid"]);
+    fillWith(root, ["setsid", "ionice", "sudo"]);
+    allowSudo(root, "user");
     for (const file of ["etc/passwd", "etc/group"]) {
       writeFileSync(join(root, file), readFileSync(join(root, file), "utf8").replaceAll("agent", "user"));
     }
