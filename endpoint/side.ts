@@ -3,6 +3,7 @@ import type { Env, Operation } from "../core/operation.ts";
 import { loadWorkspace, type Workspace } from "../core/workspace/workspace.ts";
 import { connectSidecar, type SidecarClient } from "../sidecar/client.ts";
 import { becomeUser, environmentOf, findAccount } from "../sidecar/user.ts";
+import { withHandedLogin } from "../sidecar/workload/handed-login.ts";
 import { OWN_PROCESS_VARIABLE } from "../sidecar/workload/ownership.ts";
 import type { Context } from "./protocol.ts";
 
@@ -25,7 +26,8 @@ export async function ownSideOf(context: Context, operation: Operation & { persi
 export async function at(dir: string, side: OwnSide): Promise<OwnSide> {
   const sidecar = dir ? await connectSidecar(dir, side.env) : undefined;
   const status = await sidecar?.status(side).catch(() => undefined);
-  const env = dir && side.sandbox ? takeUser(status?.user ?? side.env.BENTO_USER, dir, side.env) : side.env;
+  const env =
+    dir && side.sandbox ? withHandedLogin(dir, takeUser(status?.user ?? side.env.BENTO_USER, dir, side.env)) : side.env;
   if (!status) return { ...side, dir, env };
   const isActive = status.state === "watching" || status.state === "frozen";
   return { ...side, dir, env: { ...env, BENTO_STORE: status.store }, sidecar: isActive ? sidecar : undefined };

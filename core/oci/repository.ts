@@ -17,6 +17,11 @@ export interface RawManifest {
 /** Reads a blob from its start. It is called again for each retry. */
 export type BlobContent = () => AsyncIterable<Buffer>;
 
+export interface ReadOptions {
+  /** Fails as if the registry's limit on reads were reached, rather than use up much of it. */
+  optional?: boolean | undefined;
+}
+
 export interface UploadOptions {
   /** Another repository of the same registry that is thought to hold the blob. */
   mountFrom?: string | undefined;
@@ -38,7 +43,7 @@ export interface Repository {
   resolve(tag: string): Promise<string | undefined>;
   listTags(): Promise<string[]>;
   /** By tag or digest. What comes back for a digest has been checked against it. */
-  getManifest(ref: string): Promise<RawManifest | undefined>;
+  getManifest(ref: string, options?: ReadOptions): Promise<RawManifest | undefined>;
   /** Its blobs must be there already. `indexed` says that the other side keeps the list of referrers itself. */
   putManifest(manifest: RawManifest, tag?: string): Promise<{ indexed: boolean }>;
   /** Removes its tags too. False when deletion is not allowed. */

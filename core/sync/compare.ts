@@ -1,4 +1,5 @@
-import { withBentoErrors } from "../errors.ts";
+import { BentoError, withBentoErrors } from "../errors.ts";
+import { checkRemote } from "../oci/login.ts";
 import { parseRemote } from "../oci/reference.ts";
 import { type RemoteOperation, withRepository } from "../oci/repository.ts";
 import type { Store } from "../oci/store.ts";
@@ -10,6 +11,8 @@ export interface CompareOptions extends RemoteOperation {
   workspaceId: string;
   remote: string;
   head: string | undefined;
+  /** The caller will push there, so the repository may be made. */
+  willPush?: boolean | undefined;
 }
 
 export interface RemoteComparison {
@@ -26,9 +29,18 @@ export interface RemoteComparison {
 
 /** Compares a head with the remote's newest checkpoint. It reads manifests only, and stores nothing. */
 export function compareWithRemote(options: CompareOptions): Promise<RemoteComparison> {
+  return compare(options, "pull").catch(async (error: unknown) => {
+    if (!options.willPush || !(error instanceof BentoError && error.code === "AUTH")) throw error;
+    // Docker Hub and Quay refuse a reader a repository that does not exist, and tell a writer that it is empty.
+    await checkRemote(options.remote, { ...options, access: "push" });
+    return compare(options, "push");
+  });
+}
+
+function compare(options: CompareOptions, access: "pull" | "push"): Promise<RemoteComparison> {
   const { store, workspaceId, head } = options;
   return withBentoErrors(() =>
-    withRepository(parseRemote(options.remote), "pull", options, async (repository) => {
+    withRepository(parseRemote(options.remote), access, options, async (repository) => {
       const digest = (await newestManifest(repository))?.[1].digest;
       const lineage = lineageOf(store, workspaceId, repository);
       // A head that was opened from the remote has ancestors that only the remote knows.

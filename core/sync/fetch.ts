@@ -6,14 +6,22 @@ import { downloadBlobs } from "../oci/copy.ts";
 import { isWorkspaceId } from "../oci/layout.ts";
 import { parseReference, type Reference } from "../oci/reference.ts";
 import { type RawManifest, type RemoteOperation, type Repository, withRepository } from "../oci/repository.ts";
-import { type Descriptor, digestOf, hexOf, type Manifest, mediaTypes, parseManifest } from "../oci/spec.ts";
+import {
+  annotations,
+  type Descriptor,
+  digestOf,
+  hexOf,
+  type Manifest,
+  mediaTypes,
+  parseManifest,
+} from "../oci/spec.ts";
 import type { Store } from "../oci/store.ts";
 import { operationOf } from "../operation.ts";
 import { lineageOf } from "./lineage.ts";
 import { adoptPulledTags, impliedTags } from "./local-tags.ts";
 import { withMemory } from "./memory.ts";
 import { isEnvelope, openEnvelopes, receiveReferrers, type UnsealOptions } from "./referrers.ts";
-import { isBackupTag, isNumberTag } from "./tag-names.ts";
+import { isBackupTag, isNumberTag, numberOf } from "./tag-names.ts";
 
 export interface FetchOptions extends RemoteOperation, UnsealOptions {
   /** Downloads only these shards. Such a fetch is for inspection, and adds nothing to the workspace's history. */
@@ -48,12 +56,15 @@ export function parseCheckpointManifest({ mediaType, bytes }: RawManifest, name:
   return manifest;
 }
 
+async function highestNumberTag(repository: Repository): Promise<string | undefined> {
+  return (await repository.listTags()).filter(isNumberTag).sort((a, b) => numberOf(b) - numberOf(a))[0];
+}
+
 /** `latest`, or the highest number where a first push ended before it could write `latest`. */
 export async function newestManifest(repository: Repository): Promise<[string, RawManifest] | undefined> {
   const latest = await repository.getManifest(LATEST);
   if (latest) return [LATEST, latest];
-  const numberOf = (tag: string): number => Number(tag.split("-")[1]);
-  const [tag] = (await repository.listTags()).filter(isNumberTag).sort((a, b) => numberOf(b) - numberOf(a));
+  const tag = await highestNumberTag(repository);
   const manifest = tag && (await repository.getManifest(tag));
   return manifest ? [tag, manifest] : undefined;
 }
@@ -72,11 +83,22 @@ export function workspaceIdOf({ label }: Checkpoint, remote: string): string {
   return id && isWorkspaceId(id) ? id : `ws-${hexOf(digestOf(remote)).slice(0, 16)}`;
 }
 
+/** `latest` can be behind after a rollback, or where an earlier bento could not move an immutable tag. */
+async function noteHigherNumber(repository: Repository, manifest: Manifest, options: FetchOptions): Promise<void> {
+  const highest = await highestNumberTag(repository).catch(() => undefined);
+  const own = Number(manifest.annotations?.[annotations.sequence]);
+  if (!highest || !(numberOf(highest) > own)) return;
+  options.onNote?.(
+    `${LATEST} is cp-${own}, but ${highest} is there too: \`bento open ${repository.name}:${highest}\`.`,
+  );
+}
+
 async function fetchFrom(repository: Repository, store: Store, options: FetchOptions): Promise<FetchedCheckpoint> {
   const [ref, raw] = await chosenManifest(repository, repository.reference);
   const manifest = parseCheckpointManifest(raw, `${ref} in ${repository.name}`);
   const operation = { ...operationOf(options), repair: options.repair };
   const { shards } = options;
+  if (ref === LATEST && !shards) await noteHigherNumber(repository, manifest, options);
   const [blobs, referrers] = await Promise.allSettled([
     downloadBlobs(repository, store, [manifest.config, ...manifest.layers.filter(shards ?? (() => true))], operation),
     receiveReferrers(repository, store, raw.digest, {

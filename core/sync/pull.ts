@@ -6,6 +6,7 @@ import { LATEST } from "../history/tags.ts";
 import { blobsOf, downloadBlobs, PARALLEL_LOOKUPS } from "../oci/copy.ts";
 import { parseRemote } from "../oci/reference.ts";
 import { isFallbackTag } from "../oci/referrers.ts";
+import { isRateLimit } from "../oci/registry/retry.ts";
 import { type RawManifest, type RemoteOperation, type Repository, withRepository } from "../oci/repository.ts";
 import { isDigest, isTag, type Manifest } from "../oci/spec.ts";
 import type { Store } from "../oci/store.ts";
@@ -15,7 +16,7 @@ import { lineageOf } from "./lineage.ts";
 import { adoptPulledTags, impliedTags, type TagAdoption } from "./local-tags.ts";
 import { withMemory } from "./memory.ts";
 import { isEnvelope, openEnvelopes, receiveReferrers, type UnsealOptions } from "./referrers.ts";
-import { isBackupTag } from "./tag-names.ts";
+import { isBackupTag, isNumberTag, numberOf } from "./tag-names.ts";
 
 export interface PullCheckpointsOptions extends RemoteOperation, UnsealOptions {
   store: Store;
@@ -30,6 +31,8 @@ export interface PullResult extends TagAdoption {
   remote: string;
   workspaceId: string;
   bytesReceived: number;
+  /** Older checkpoints that were left for a later pull, because the registry limits reads. */
+  postponed: string[];
 }
 
 interface Incoming {
@@ -46,7 +49,7 @@ async function findIncoming(
   repository: Repository,
   refs: string[],
   options: PullCheckpointsOptions,
-): Promise<Incoming[]> {
+): Promise<{ incoming: Incoming[]; postponed: string[] }> {
   const { store } = options;
   const isStored = (digest: string): boolean => {
     try {
@@ -63,11 +66,20 @@ async function findIncoming(
     const digest = digests[position];
     if (digest) tagsOf.set(digest, [...(tagsOf.get(digest) ?? []), ...(isDigest(ref) ? [] : [ref])]);
   }
-  const found = await mapConcurrently([...tagsOf], PARALLEL_LOOKUPS, async ([digest, tags]): Promise<Incoming[]> => {
+  const postponed: string[] = [];
+  // What has a name comes first and then the newest, so that a limit on reads holds up only old history.
+  const rank = (tags: string[]): number => (tags.every(isNumberTag) ? numberOf(tags[0] ?? "cp-0") : Number.MAX_VALUE);
+  const wanted = [...tagsOf].sort(([, a], [, b]) => rank(b) - rank(a));
+  async function read(digest: string, tags: string[]): Promise<RawManifest | undefined> {
+    const optional = tags.every(isNumberTag) && digest !== wanted[0]?.[0];
+    return repository.getManifest(digest, { optional }).catch((error: unknown) => {
+      if (!optional || !isRateLimit(error)) throw error;
+      return void postponed.push(...tags);
+    });
+  }
+  const found = await mapConcurrently(wanted, PARALLEL_LOOKUPS, async ([digest, tags]): Promise<Incoming[]> => {
     const stored = isStored(digest);
-    const raw = stored
-      ? { digest, mediaType: "", bytes: store.readBlob(digest) }
-      : await repository.getManifest(digest);
+    const raw = stored ? { digest, mediaType: "", bytes: store.readBlob(digest) } : await read(digest, tags);
     if (!raw) return [];
     try {
       const manifest = parseCheckpointManifest(raw, `${tags[0] ?? digest} in ${repository.name}`);
@@ -78,7 +90,7 @@ async function findIncoming(
       return [];
     }
   });
-  return found.flat();
+  return { incoming: found.flat().reverse(), postponed };
 }
 
 async function pullAll(repository: Repository, options: PullCheckpointsOptions): Promise<PullResult> {
@@ -86,7 +98,7 @@ async function pullAll(repository: Repository, options: PullCheckpointsOptions):
   const listed = tag === undefined ? new Set(await repository.listTags()) : undefined;
   const refs =
     tag === undefined ? [...(listed ?? [])].filter((name) => !isFallbackTag(name) && !isBackupTag(name)) : [tag];
-  const incoming = await findIncoming(repository, refs, options);
+  const { incoming, postponed } = await findIncoming(repository, refs, options);
   const newest = incoming.find(({ tags }) => tags.includes(LATEST)) ?? incoming.at(-1);
   if (!newest) throw await noSuchCheckpoint(repository, tag ?? "to pull");
 
@@ -116,7 +128,12 @@ async function pullAll(repository: Repository, options: PullCheckpointsOptions):
     const lineage = lineageOf(store, workspaceId, repository);
     return adoptPulledTags({ ...operation, store, workspaceId, lineage, memory }, pulledTags);
   });
-  return { remote: repository.name, workspaceId, ...outcomes, bytesReceived: repository.traffic.received };
+  if (postponed.length > 0) {
+    options.onNote?.(
+      `${repository.name} limits reads, so ${postponed.length} older checkpoints are left for a later pull. --tag gets one now.`,
+    );
+  }
+  return { remote: repository.name, workspaceId, ...outcomes, postponed, bytesReceived: repository.traffic.received };
 }
 
 /** Copies a remote's checkpoints and attachments into a store. The index changes once, after everything has come. */

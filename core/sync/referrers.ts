@@ -86,8 +86,15 @@ export async function receiveReferrers(
     options.onNote?.(`Left out an attachment of ${subject}: ${error.message}`);
     return [];
   };
+  function isSound(digest: string): boolean {
+    try {
+      return readManifest(store, digest) !== undefined;
+    } catch {
+      return false;
+    }
+  }
   async function receive({ digest }: Descriptor): Promise<Descriptor[]> {
-    if (options.repair || !store.hasBlob({ digest })) {
+    if (!store.hasBlob({ digest }) || (options.repair && !isSound(digest))) {
       const manifest = await repository.getManifest(digest);
       if (!manifest) return [];
       await store.putBlob(manifest.bytes, manifest.mediaType);

@@ -30,3 +30,8 @@ export function aliasOf(tag: string, digest: string): string {
 export function withoutAlias(tag: string, digest: string): string {
   return aliasOf(tag, digest) === tag ? tag.slice(0, -9) : tag;
 }
+
+/** The N of `cp-N`. */
+export function numberOf(tag: string): number {
+  return Number(tag.split("-")[1]);
+}

@@ -61,10 +61,10 @@ export async function createMachine(api: FlyApi, spec: SandboxSpec, operation: O
     const sandbox = flySandbox(api, { ...machine, state: "started" });
     const problem = await awaitBoot(sandbox, { ...operation, isFirst: true });
     if (remote && problem) requireRoute(address, remote, problem);
+    if (spec.options.size === undefined) operation.onNote?.(`${address} ${SHARED_CPU_NOTE}`);
     if (key && problem) {
       operation.onNote?.(`${address} will not be able to restore itself after a stop: ${problem}`);
     }
-    if (spec.options.size === undefined) operation.onNote?.(`${address} ${SHARED_CPU_NOTE}`);
     return sandbox;
   } catch (error) {
     const wasRefused = (statusOf(error) ?? 500) < 500 && statusOf(error) !== 408;

@@ -126,7 +126,9 @@ type Comparison = Awaited<ReturnType<typeof compareWithRemote>>;
 
 async function compare(context: RestoreOptions, { store, id, head }: Workspace): Promise<Comparison | undefined> {
   const { remote } = context.options;
-  return remote ? compareWithRemote({ ...operation(context), store, workspaceId: id, remote, head }) : undefined;
+  return remote
+    ? compareWithRemote({ ...operation(context), store, workspaceId: id, remote, head, willPush: true })
+    : undefined;
 }
 
 /** Whether the remote has moved on from the head, and no file here has. */

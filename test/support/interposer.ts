@@ -20,7 +20,7 @@ export interface Interposer {
 }
 
 /** An HTTP server in front of a real registry that counts requests and misbehaves on demand. It ends with the test. */
-export async function interpose(upstream: string): Promise<Interposer> {
+export async function interpose(upstream: string, address = "127.0.0.1"): Promise<Interposer> {
   const interposer: Interposer = { host: "", requests: [], handle: ({ pass }) => pass() };
   const server = createServer((request, response) => {
     const line = `${request.method} ${request.url}`;
@@ -46,8 +46,8 @@ export async function interpose(upstream: string): Promise<Interposer> {
     };
     interposer.handle({ request, response, line, pass });
   });
-  await new Promise<void>((resolve) => server.listen(0, "127.0.0.1", resolve));
-  interposer.host = `127.0.0.1:${(server.address() as AddressInfo).port}`;
+  await new Promise<void>((resolve) => server.listen(0, address, resolve));
+  interposer.host = `${address}:${(server.address() as AddressInfo).port}`;
   onTestFinished(() => server.close().closeAllConnections());
   return interposer;
 }

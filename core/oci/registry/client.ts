@@ -7,6 +7,7 @@ import { type Credentials, findCredentials } from "./credentials.ts";
 import { readRefusal } from "./failure.ts";
 import { isLoopback } from "./proxy.ts";
 import { isHeaderSafe, requestToken, type Token } from "./token.ts";
+import { expiryOf } from "./token-limits.ts";
 import { createTransport, type HttpRequest, type HttpResponse, isNotTls } from "./transport.ts";
 
 const MAX_REDIRECTS = 10;
@@ -114,6 +115,12 @@ export function openClient(
 
   async function refused(detail: string): Promise<BentoError> {
     const found = await credentials();
+    const expiry = found?.registrytoken ? expiryOf(found.registrytoken) : undefined;
+    if (expiry && expiry.getTime() < Date.now()) {
+      return new BentoError("AUTH", `The token for ${host}/${repository} expired at ${expiry.toISOString()}`, {
+        hint: `Run \`docker login ${host}\` here, or migrate again with --share-login.`,
+      });
+    }
     const what = found ? `refused the login to ${access}` : `needs a login to ${access}`;
     return new BentoError("AUTH", `${host} ${what} ${repository} (${detail})`, {
       hint: `Run \`docker login ${host}\`${found ? ", and check that the repository exists and the account may use it" : ""}.`,

@@ -7,6 +7,7 @@ import { readUserText } from "../../fs/text.ts";
 import { type Env, envOf } from "../../operation.ts";
 import { canonicalHost, DOCKER_HUB } from "../reference.ts";
 import type { RemoteOperation } from "../repository.ts";
+import { expiryOf } from "./token-limits.ts";
 
 /** A login, with the keys of an `auths` entry in Docker's config.json. */
 export interface Credentials {
@@ -17,6 +18,9 @@ export interface Credentials {
   /** An access token, sent as it is. */
   registrytoken?: string | undefined;
 }
+
+/** Names the file of a login that a controller handed to a sidecar. The sandbox's own logins come after it. */
+export const HANDED_LOGIN_VARIABLE = "BENTO_HANDED_LOGIN";
 
 const HUB_LOGIN_KEY = "https://index.docker.io/v1/";
 const HELPER_TIMEOUT_MS = 60_000;
@@ -106,10 +110,15 @@ async function fromConfig(
   return stored.auth || stored.identitytoken || stored.registrytoken ? stored : undefined;
 }
 
+function keptLogin(env: Env): string | undefined {
+  const file = env[HANDED_LOGIN_VARIABLE];
+  return file ? readUserText(file) : undefined;
+}
+
 /** The private CAs that came with a handed-over login. They also serve for the registry's token service and storage. */
 export function handedAuthorities(operation: RemoteOperation): string | undefined {
   const file = join(dockerConfigDir(envOf(operation)), "config.json");
-  const configs = [operation.dockerConfig, readUserText(file)];
+  const configs = [operation.dockerConfig, keptLogin(envOf(operation)), readUserText(file)];
   return configs.map((json) => parseSecretJson(json ?? "", configSchema)?.bentoAuthorities).find(Boolean);
 }
 
@@ -122,9 +131,14 @@ export function handedCredentials(host: string, operation: RemoteOperation): Pro
 export async function findCredentials(host: string, operation: RemoteOperation): Promise<Credentials | undefined> {
   const env = envOf(operation);
   const file = join(dockerConfigDir(env), "config.json");
+  const handed = await handedCredentials(host, operation);
+  if (handed) return handed;
+  const kept = await handedCredentials(host, { ...operation, dockerConfig: keptLogin(env) });
+  const expiry = kept?.registrytoken ? expiryOf(kept.registrytoken) : undefined;
+  if (kept && !(expiry && expiry.getTime() < Date.now())) return kept;
   return (
-    (await handedCredentials(host, operation)) ??
     (await fromConfig(env.DOCKER_AUTH_CONFIG, "DOCKER_AUTH_CONFIG", host, operation)) ??
-    (await fromConfig(readUserText(file), file, host, operation))
+    (await fromConfig(readUserText(file), file, host, operation)) ??
+    kept
   );
 }

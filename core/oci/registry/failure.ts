@@ -1,7 +1,7 @@
 import * as z from "zod/mini";
 import { BentoError } from "../../errors.ts";
 import { parseSecretJson } from "./credentials.ts";
-import { parseRetryAfter, TransientError } from "./retry.ts";
+import { parseRetryAfter, RateLimitError, TransientError } from "./retry.ts";
 import type { HttpResponse } from "./transport.ts";
 
 const errorsSchema = z.object({
@@ -31,7 +31,8 @@ export async function failureOf(response: HttpResponse, doing: string, known?: R
   const message = `${url.host} could not ${doing} (${(known ?? (await readRefusal(response))).text})`;
   if (status === 408 || status === 429 || (status >= 500 && status !== 501 && status !== 507)) {
     const hint = status === 429 ? "It is limiting requests. Wait, or log in for a higher limit." : "Try again later.";
-    return new TransientError(message, { hint, retryAfterMs: parseRetryAfter(response.header("retry-after")) });
+    const Failure = status === 429 ? RateLimitError : TransientError;
+    return new Failure(message, { hint, retryAfterMs: parseRetryAfter(response.header("retry-after")) });
   }
   if (status === 407) return new BentoError("AUTH", `The proxy for ${url.host} refused the login (HTTP 407)`);
   if (status === 401 || status === 403) return new BentoError("AUTH", message);

@@ -1,13 +1,16 @@
+import { Readable } from "node:stream";
 import * as z from "zod/mini";
 import { BentoError } from "../../errors.ts";
 import { parseIndex } from "../image-index.ts";
 import { type RegistryReference, repositoryName } from "../reference.ts";
-import type { RawManifest, RemoteOperation, Repository } from "../repository.ts";
+import type { RawManifest, ReadOptions, RemoteOperation, Repository } from "../repository.ts";
 import { type Descriptor, digestOf, isDigest, isTag, MAX_MANIFEST_BYTES, mediaTypes, parseJson } from "../spec.ts";
 import { blobTransfers } from "./blobs.ts";
 import { openClient, type RegistryClient } from "./client.ts";
 import { failureOf, readRefusal } from "./failure.ts";
-import { retrying } from "./retry.ts";
+import { withMovableTags } from "./immutable-tags.ts";
+import { readLimitOf } from "./read-limit.ts";
+import { RateLimitError, retrying } from "./retry.ts";
 import { bufferBody, type HttpResponse } from "./transport.ts";
 
 /** Docker's types too: a registry hides a tag whose type is not accepted, and we would think the tag unused. */
@@ -35,6 +38,10 @@ function nextPage(response: HttpResponse): URL | undefined {
   return link && URL.canParse(link, response.url.href) ? new URL(link, response.url) : undefined;
 }
 
+function mediaTypeOf(response: HttpResponse): string {
+  return response.header("content-type")?.split(";")[0] ?? mediaTypes.manifest;
+}
+
 export function openRegistry(
   reference: RegistryReference,
   access: "pull" | "push",
@@ -44,6 +51,8 @@ export function openRegistry(
   const name = repositoryName(reference);
   const path = `/v2/${reference.repository}`;
   const traffic = { sent: 0, received: 0 };
+  const blobs = blobTransfers(client, { name, traffic }, path, operation);
+  const readLimit = readLimitOf(reference.host);
   let hasReferrersApi = true;
 
   /** A proxy whose registry is down may say 404 too, which must not be read as an empty repository. */
@@ -53,8 +62,43 @@ export function openRegistry(
     return undefined;
   }
 
+  async function askForManifest(method: "GET" | "HEAD", ref: string): Promise<HttpResponse> {
+    const response = await client.send({ method, to: `${path}/manifests/${ref}`, headers: { accept: ACCEPT } });
+    readLimit.observe(response);
+    return response;
+  }
+
+  /** Where reads of manifests are counted, each is stored as a blob too. The registry may collect that copy. */
+  async function getCopy(ref: string): Promise<RawManifest | "absent" | undefined> {
+    const head = await askForManifest("HEAD", ref);
+    if (head.status === 404) return confirmAbsent(head).then(() => "absent");
+    await head.discard();
+    const digest = isDigest(ref) ? ref : (head.header("docker-content-digest") ?? "");
+    if (head.status !== 200 || !isDigest(digest)) return undefined;
+    const copy = await client.send({ method: "GET", to: `${path}/blobs/${digest}` });
+    if (copy.status !== 200) return void (await copy.discard());
+    const bytes = await copy.read(MAX_MANIFEST_BYTES);
+    traffic.received += bytes.length;
+    return digestOf(bytes) === digest ? { digest, bytes, mediaType: mediaTypeOf(head) } : undefined;
+  }
+
+  async function readManifest(ref: string, { optional }: ReadOptions = {}): Promise<RawManifest | undefined> {
+    const copy = readLimit.applies ? await retrying(operation, () => getCopy(ref)) : undefined;
+    if (copy) return copy === "absent" ? undefined : copy;
+    if (optional && !readLimit.takeOptional()) throw new RateLimitError(`${reference.host} limits manifest reads`);
+    return retrying(operation, () => getManifest(ref));
+  }
+
+  async function writeManifest(manifest: RawManifest, tag?: string): Promise<{ indexed: boolean }> {
+    const result = await retrying(operation, () => putManifest(manifest, tag));
+    const copy = { mediaType: manifest.mediaType, digest: manifest.digest, size: manifest.bytes.length };
+    // The copy only saves reads, so a registry that refuses it loses nothing.
+    if (readLimit.applies) await blobs.putBlob(copy, () => Readable.from([manifest.bytes])).catch(() => {});
+    return result;
+  }
+
   async function getManifest(ref: string): Promise<RawManifest | undefined> {
-    const response = await client.send({ method: "GET", to: `${path}/manifests/${ref}`, headers: { accept: ACCEPT } });
+    const response = await askForManifest("GET", ref);
     if (response.status === 404) return confirmAbsent(response);
     if (response.status !== 200) throw await failureOf(response, `send the manifest ${ref}`);
     const bytes = await response.read(MAX_MANIFEST_BYTES);
@@ -64,12 +108,11 @@ export function openRegistry(
     if (isDigest(expected) && expected !== digest) {
       throw new BentoError("CORRUPT", `The manifest ${ref} in ${name} does not match its digest`);
     }
-    return { digest, bytes, mediaType: response.header("content-type")?.split(";")[0] ?? mediaTypes.manifest };
+    return { digest, bytes, mediaType: mediaTypeOf(response) };
   }
 
   async function resolve(tag: string): Promise<string | undefined> {
-    const to = `${path}/manifests/${tag}`;
-    const response = await client.send({ method: "HEAD", to, headers: { accept: ACCEPT } });
+    const response = await askForManifest("HEAD", tag);
     if (response.status === 404) return confirmAbsent(response);
     if (response.status !== 200) throw await failureOf(response, `look up the tag ${tag}`);
     await response.discard();
@@ -155,19 +198,20 @@ export function openRegistry(
     });
   }
 
-  return {
+  const repository: Repository = {
     reference,
     name,
     traffic,
-    ...blobTransfers(client, { name, traffic }, path, operation),
+    ...blobs,
     resolve: (tag) => retrying(operation, () => resolve(tag)),
     listTags: () => retrying(operation, listTags),
-    getManifest: (ref) => retrying(operation, () => getManifest(ref)),
-    putManifest: (manifest, tag) => retrying(operation, () => putManifest(manifest, tag)),
+    getManifest: readManifest,
+    putManifest: writeManifest,
     deleteManifest: (digest) => retrying(operation, () => deleteManifest(digest)),
     queryReferrers: (subject) => retrying(operation, () => queryReferrers(subject)),
     // The distribution protocol has no lock and no conditional write that registries honour.
     exclusively: (work) => work(),
     close: client.close,
   };
+  return withMovableTags(repository, operation);
 }

@@ -18,6 +18,13 @@ export class TransientError extends BentoError {
   }
 }
 
+/** The registry wants fewer requests. */
+export class RateLimitError extends TransientError {}
+
+export function isRateLimit(error: unknown): boolean {
+  return error instanceof RateLimitError || (error instanceof BentoError && error.cause instanceof RateLimitError);
+}
+
 export function numberVariable(env: Env, name: string, fallback: number): number {
   const value = env[name] ? Number(env[name]) : fallback;
   if (value >= 0 && value <= 86_400) return value;

@@ -1,6 +1,5 @@
 // A registry's token is whatever its service chooses to return. Some return the account's own secret.
 import * as z from "zod/mini";
-import { parseSecretJson } from "./credentials.ts";
 
 const LONGEST_LIFE_MS = 24 * 3600 * 1000;
 
@@ -25,7 +24,11 @@ function payloadOf(token: string): string {
 function claimsOf(token: string): z.infer<typeof claimsSchema> | undefined {
   // Go reads these keys in any case, and Azure's registry capitalises them.
   const payload = payloadOf(token).replace(/"(Type|Name|Actions)"\s*:/g, (key) => key.toLowerCase());
-  return parseSecretJson(payload, claimsSchema);
+  try {
+    return claimsSchema.parse(JSON.parse(payload));
+  } catch {
+    return undefined;
+  }
 }
 
 /** When a token stops working, if it says so itself. */

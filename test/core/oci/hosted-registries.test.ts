@@ -1,0 +1,129 @@
+import { expect, test } from "vitest";
+import { isLimited } from "../../../core/oci/registry/token-limits.ts";
+import { newBootKey, readBootRecord, writeBootRecord } from "../../../providers/fly/boot-record.ts";
+import { IMMUTABLE_REFUSALS, immutableRegistry, meteredRegistry, webToken } from "../../support/hosted-registries.ts";
+import { peer } from "../../support/peer.ts";
+import { scratch } from "../../support/scratch.ts";
+import { describeWith, services, uniqueName } from "../../support/services.ts";
+import { snapshot, writeTree } from "../../support/tree.ts";
+
+const soon = Math.floor(Date.now() / 1000) + 3600;
+const own = { type: "repository", name: "team/app", actions: ["pull"] };
+
+test.for([
+  ["its own repository", { exp: soon, access: [own] }, true],
+  ["Azure's spelling", { exp: soon, access: [{ Type: "repository", Name: "team/app", Actions: ["pull"] }] }, true],
+  ["nothing, as for a repository that is yet to be made", { exp: soon, access: [] }, true],
+  ["no list of access", { exp: soon, sub: "me" }, false],
+  ["no end", { access: [own] }, false],
+  ["a month", { exp: soon + 30 * 86_400, access: [own] }, false],
+  ["another repository too", { exp: soon, access: [own, { ...own, name: "team/other" }] }, false],
+  ["every repository", { exp: soon, access: [{ ...own, name: "*" }] }, false],
+  ["the catalog", { exp: soon, access: [{ type: "registry", name: "team/app", actions: ["pull"] }] }, false],
+  ["a push that was not asked for", { exp: soon, access: [{ ...own, actions: ["pull", "push"] }] }, false],
+  ["the password among its claims", { exp: soon, access: [own], context: "the-password" }, false],
+] as const)("a token with %s: %j is limited: %s", ([, claims, expected]) => {
+  expect(isLimited(webToken(claims), { repository: "team/app", access: "pull" }, ["the-password"])).toBe(expected);
+});
+
+describeWith(["registry"], "immutable tags", () => {
+  test.for(Object.keys(IMMUTABLE_REFUSALS))(
+    "as in %s: the newest checkpoint is found, and no one's is hidden",
+    async (kind) => {
+      const remote = `${(await immutableRegistry(kind)).host}/${uniqueName("app")}`;
+      const [a, b] = [peer(remote), peer(remote)];
+      for (const text of ["one", "two", "three"]) {
+        a.tag(await a.commit(text), "good");
+        await a.push();
+        if (text === "two") await b.pull();
+      }
+      expect(a.notes.join()).toMatch(/does not let latest move/);
+      expect(await a.remoteTags()).toEqual(a.tags());
+      for (const suffix of ["", ":latest", ":good"])
+        expect((await peer(remote).fetch(suffix)).digest).toBe(a.tags()["cp-3"]);
+
+      await b.commit("another three");
+      expect((await b.push()).diverged).toMatchObject([{ tag: "latest", remote: a.tags().latest }]);
+      a.tag(a.tags()["cp-1"], "latest");
+      await a.push({ repair: true });
+      expect((await peer(remote).fetch()).digest).toBe(a.tags()["cp-1"]);
+    },
+  );
+
+  test("a `latest` that an earlier bento could not move is not opened silently", async () => {
+    const a = peer(`${services.registry}/${uniqueName("app")}`);
+    await a.commit("one");
+    await a.push();
+    await a.commit("two");
+    await a.push({ tag: "cp-2" });
+    const b = peer(a.remote);
+    await b.fetch();
+    expect(b.notes).toEqual([expect.stringMatching(/latest is cp-1, but cp-2 is there too/)]);
+  });
+
+  test("sealed files, a second attachment and a Fly Machine's second boot record arrive too", async () => {
+    const remote = `${(await immutableRegistry("ECR")).host}/${uniqueName("app")}`;
+    const machine = scratch();
+    const cwd = writeTree(machine.dir("app"), { ".env": "A=1\n", "results.txt": "passed" });
+    for (const args of [
+      ["save"],
+      ["push", remote, "--include-secrets"],
+      ["attach", "cp-1", "results.txt", "--type", "log"],
+      ["push"],
+    ]) {
+      await machine.json(args, { cwd });
+    }
+    await machine.json(["save"], { cwd: writeTree(cwd, { ".env": "A=2\n" }) });
+    await machine.json(["push", "--include-secrets"], { cwd });
+    const env = { BENTO_STORE: machine.dir("other-store") };
+    await machine.json(["open", remote, "copy"], { env });
+    expect(snapshot(machine.dir("copy"))).toEqual(snapshot(cwd));
+    expect((await machine.bento(["attachment", `${remote}:cp-1`, "results.txt"], { env, cwd })).stdout).toBe("passed");
+
+    const launch = { env: {}, sidecarEnv: {} };
+    const key = newBootKey("/workspace", remote, launch, machine);
+    await writeBootRecord(key, launch, machine);
+    await writeBootRecord(key, undefined, machine);
+    expect(await readBootRecord(key, machine)).toBeUndefined();
+  });
+});
+
+describeWith(["registry"], "a limit on manifest reads", () => {
+  async function pushHistory(remote: string, length: number) {
+    const a = peer(remote);
+    for (let number = 1; number <= length; number++) await a.commit(`edit ${number}`);
+    await a.push();
+    return a;
+  }
+
+  test("a pull spends none of it on a history that was pushed there", async () => {
+    const hub = await meteredRegistry(10);
+    const a = await pushHistory(`${hub.host}/${uniqueName("app")}`, 15);
+    const b = peer(a.remote);
+    hub.spent = 0;
+    await b.pull();
+    expect([b.tags(), hub.spent]).toEqual([a.tags(), 0]);
+  });
+
+  test.for([true, false])(
+    "of another history it takes the newest, and goes on later (announced: %s)",
+    async (announces) => {
+      const name = uniqueName("app");
+      const a = await pushHistory(`${services.registry}/${name}`, 12);
+      const hub = await meteredRegistry(10, announces);
+      const b = peer(`${hub.host}/${name}`, { BENTO_REGISTRY_RETRIES: "0" });
+      const { postponed } = await b.pull();
+      expect(b.tags()).toMatchObject({ latest: a.tags().latest, "cp-11": a.tags()["cp-11"] });
+      expect([postponed, b.notes]).toEqual([
+        expect.arrayContaining(["cp-1"]),
+        [expect.stringMatching(/limits.*older/)],
+      ]);
+      if (announces) expect(hub.spent).toBeLessThanOrEqual(6);
+      for (const _window of [1, 2]) {
+        hub.spent = 0;
+        await b.pull();
+      }
+      expect(b.tags()).toEqual(a.tags());
+    },
+  );
+});
