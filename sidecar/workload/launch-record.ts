@@ -1,5 +1,5 @@
 // What a migration last did to a workspace's sidecar, so that a sandbox that restarts carries on from there.
-import { readdirSync } from "node:fs";
+import { readdirSync, rmSync } from "node:fs";
 import { constants, hostname } from "node:os";
 import { join } from "node:path";
 import * as z from "zod/mini";
@@ -83,8 +83,14 @@ export function writeLaunchRecord(
   writeFileAtomic(runtimeFile(dir, env, "launch.json"), JSON.stringify(record), { mode: 0o600, durable: false });
 }
 
+/** Where a sidecar keeps the registry login of its launch. */
+export function handedLoginFile(dir: string, env: Env): string {
+  return join(runtimeFile(dir, env, "docker"), "config.json");
+}
+
 /** Also forgets the keys and credentials of the last launch. */
 export function markReleased(dir: string, env: Env): void {
+  rmSync(handedLoginFile(dir, env), { force: true });
   writeLaunchRecord(dir, env, { command: readLaunchRecord(dir, env)?.launch.command }, { released: true });
 }
 

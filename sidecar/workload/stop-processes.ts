@@ -1,7 +1,14 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { BentoError } from "../../core/errors.ts";
 import type { FrozenProcess } from "./lease.ts";
-import { hasEnded, lastCreatedPid, listProcesses, type ProcessInfo, threadStates } from "./processes.ts";
+import {
+  hasEnded,
+  lastCreatedPid,
+  listProcesses,
+  type ProcessInfo,
+  sendSignal as sendOwnSignal,
+  threadStates,
+} from "./processes.ts";
 import type { Signaller } from "./signals.ts";
 import { systemCalls } from "./system-calls.ts";
 
@@ -17,7 +24,7 @@ export interface Exception {
 
 export interface StopOptions {
   isWorkload(found: ProcessInfo): boolean;
-  sendSignal: Signaller;
+  sendSignal?: Signaller;
   /** Those of an earlier call. More are added to it. */
   processes: FrozenProcess[];
   /** Called before any signal goes to a new process, so that a crash leaves none stopped and unrecorded. */
@@ -27,7 +34,7 @@ export interface StopOptions {
 
 /** Stops the workload, and returns the processes that could not be stopped. */
 export async function stopProcesses(options: StopOptions): Promise<Exception[]> {
-  const { isWorkload, sendSignal, processes, record, signal } = options;
+  const { isWorkload, sendSignal = sendOwnSignal, processes, record, signal } = options;
   const key = ({ pid, started }: FrozenProcess | ProcessInfo): string => `${pid}:${started}`;
   const known = new Set(processes.map(key));
   const exceptions = new Map<number, Exception>();

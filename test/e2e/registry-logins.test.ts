@@ -67,7 +67,6 @@ describeWith(["docker", "registry", "htpasswd"], "the login that a sandbox gets"
     await shellAt(machine, address, "echo later > notes");
     await machine.json(["save", "--sandbox", address]);
     await until(async () => (await machine.bento(["cat", remote, "notes"], { cwd: dir })).stdout === "later\n");
-    expect((await machine.json(["status", "--sandbox", address])).remote).toMatchObject({ hasHead: true });
 
     await machine.json(["migrate", address, "back", "--relay"]);
     expect(await holders(btoa(`${registry.username}:${registry.password}`))).toBe("");

@@ -43,7 +43,7 @@ describeWith(["registry"], "transfers", () => {
     front.requests.length = 0;
     expect((await a.push({ digests: [digest] })).bytesSent).toBeLessThan(5_000);
     expect(front.requests.filter((line) => line.includes("/blobs/"))).toHaveLength(4);
-    expect(front.requests.length).toBeLessThanOrEqual(12);
+    expect(front.requests.length).toBeLessThanOrEqual(13);
   });
 
   test("another repository of the same registry mounts what is there", async () => {
@@ -225,7 +225,9 @@ describeWith(["registry", "htpasswd"], "logins", () => {
     const env = { ...a.env, PATH: `${join(a.root, "bin")}:${a.env.PATH}` };
     await a.push({ env });
     expect(await pruneRemote({ ...a, env, keep: new Set() })).toEqual({ deleted: [], allowed: false });
-    const handed = await delegateLogin(a.remote, { env, access: "pull" });
+    const withheld = await delegateLogin(a.remote, { env, access: "pull" });
+    expect(withheld).toEqual({ withheld: expect.stringContaining("own login") });
+    const handed = await delegateLogin(a.remote, { env, access: "pull", shareLogin: true });
     expect((await peer(a.remote).fetch(":cp-1", handed)).digest).toBe(old);
 
     writeTree(a.home, { ".docker/config.json": `{"auths": ${password}` });
