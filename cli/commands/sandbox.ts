@@ -46,9 +46,9 @@ function defineList(command: Command): void {
       const run = invocation(command);
       const sandboxes = await listSandboxes({ ...run.operation, ...flags, provider, cwd: run.dir });
       const heading = ["ADDRESS", "STATE", "IMAGE", "WORKSPACE"].map((title) => styled("bold", title));
-      const rows = sandboxes.map(({ address, state, image = "", workspace = "" }) => [
+      const rows = sandboxes.map(({ address, state, pushError, image = "", workspace = "" }) => [
         address,
-        state,
+        pushError ? styled("red", `${state}, cannot push`) : state,
         image,
         workspace,
       ]);

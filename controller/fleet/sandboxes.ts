@@ -10,7 +10,7 @@ import { type ExecResult, MANAGED_LABEL, MAX_STDIN_BYTES, type SandboxInfo } fro
 import { ensureEngine, findEngine } from "../engine/install.ts";
 import { MIGRATION_LABEL } from "../migration/target.ts";
 import { type ControllerOptions, connectSide, locateProvider } from "../side.ts";
-import { restoreState } from "./restored.ts";
+import { healthOf } from "./health.ts";
 import {
   inWorkspace,
   isolatedSandbox,
@@ -32,6 +32,8 @@ export interface ListedSandbox extends Pick<SandboxInfo, "name" | "image" | "lab
   address: string;
   /** `unrestored`: it runs without its files. `unreachable`: its provider says that it runs, and it does not answer. */
   state: SandboxInfo["state"] | "unrestored" | "unreachable";
+  /** Why its sidecar's work does not reach the remote. */
+  pushError?: string | undefined;
 }
 
 const PARALLEL_PROBES = 8;
@@ -45,7 +47,7 @@ export async function listSandboxes(options: ListOptions): Promise<ListedSandbox
     const { name, state, labels, workspace } = sandbox;
     if (state !== "running" || !(MIGRATION_LABEL in labels || workspace !== undefined)) return sandbox;
     const side = { ...all, label: sandbox.address, address: { ...all.address, name } };
-    return { ...sandbox, state: await restoreState(side, options) };
+    return { ...sandbox, ...(await healthOf(side, options)) };
   });
 }
 

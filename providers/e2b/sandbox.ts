@@ -7,6 +7,7 @@ import { type Connection, isHosted } from "./connection.ts";
 import { callE2b, missingRoutes } from "./errors.ts";
 import { runCommand } from "./exec.ts";
 import { downloadFile, uploadFile } from "./files.ts";
+import { spawnText } from "./stream.ts";
 
 /** While bento works in a sandbox, it tops its time up to this whenever half is gone. It never shortens it. */
 export const RESERVE_MS = 10 * 60_000;
@@ -89,6 +90,16 @@ export function e2bSandbox(connection: Connection, found: SdkSandboxInfo, connec
     },
     exec: (command, options) =>
       use(`run a command in ${address}`, options, (current) => runCommand(current, command, options)),
+    async spawnText(command, operation) {
+      const child = await use(`run a command in ${address}`, operation, (current) =>
+        spawnText(current, command, operation),
+      );
+      // For as long as the stream lasts, so does the top-up.
+      const ended = use(`stay connected to ${address}`, operation, child.wait);
+      ended.catch(() => {});
+      return { ...child, wait: () => ended };
+    },
+    publishedAt: (port) => `https://${port}-${sandboxId}.${client?.sandboxDomain ?? connection.domain}`,
     upload: (localFile, sandboxFile, operation) =>
       use(`write ${sandboxFile} in ${address}`, operation, (current) =>
         uploadFile(current, localFile, sandboxFile, operation),

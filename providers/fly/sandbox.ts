@@ -1,4 +1,5 @@
 import { BentoError } from "../../core/errors.ts";
+import { quote } from "../../core/shell-words.ts";
 import { metadataKeys } from "../cloud/metadata.ts";
 import type { Sandbox } from "../provider.ts";
 import type { FlyApi } from "./api.ts";
@@ -19,6 +20,8 @@ export function flySandbox(api: FlyApi, machine: Machine): Sandbox {
     info: infoOf(machine),
     engineDir: hasOwnVolume ? VOLUME.engineDir : undefined,
     exec: (command, options) => runJob(api, machine, command, options),
+    terminalCommand: (command) =>
+      `fly ssh console --app ${api.app} --machine ${machine.id} --pty --command ${quote(quote(...command))}`,
     upload: (localFile, sandboxFile, operation) => uploadFile(api, machine, localFile, sandboxFile, operation),
     download: (sandboxFile, localFile, operation) => downloadFile(api, machine, sandboxFile, localFile, operation),
     installEngine: (engine, dir, context) => installEngine(sandbox, address, engine, dir, context),

@@ -1,16 +1,17 @@
 import { existsSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { Template } from "e2b";
-import { beforeAll, expect, test } from "vitest";
+import { beforeAll, expect, onTestFinished, test } from "vitest";
 import { bentoTemplate } from "../../images/e2b/template.mjs";
 import { e2bTemplateImage, refuse, runIn, useE2b } from "../support/clouds.ts";
 import { fingerprintAt, smallWorkspace, WRITER } from "../support/journeys.ts";
 import { builds, scratch } from "../support/scratch.ts";
 import { describeWith, docker, services, uniqueName } from "../support/services.ts";
+import { realTerminal } from "../support/terminal.ts";
 
 const TEMPLATE_IMAGE = "bento-test/e2b-template:latest";
 
-describeWith(["docker", "registry"], "E2B", () => {
+describeWith(["docker", "registry", "tmux"], "E2B", () => {
   const e2b = useE2b(() => ({ bento: TEMPLATE_IMAGE }));
   const laptop = (build = "binary") => scratch({ build, env: { ...services.env, ...e2b.env } });
 
@@ -78,6 +79,33 @@ describeWith(["docker", "registry"], "E2B", () => {
     const processes = await asRoot("ps -e -o stat=,args=");
     expect(processes).toMatch(/^S.* supervise-daemon/m);
     expect(processes).not.toMatch(/while/);
+    await e2b.kill(sandbox);
+  });
+
+  test("a terminal and a forwarded port work through envd's streams", async () => {
+    const machine = laptop();
+    const args = ["migrate", smallWorkspace(machine.dir("app")), "e2b://look", "--image", "bento", "-t", "-p", "8000"];
+    const { stderr } = await machine.bento([...args, "--", "bash", "--norc"]);
+    const sandbox = e2b.named("look");
+    expect(stderr).toContain(`published at https://8000-${sandbox.id}.e2b.app`);
+    const viewer = realTerminal(machine, `${builds.binary.join(" ")} sandbox attach e2b://look`);
+    await viewer.shows(/bash/);
+    await viewer.enter("busybox httpd -p 127.0.0.1:3000; echo é$((6*7))", /é42/);
+
+    const forward = machine.start(["--json", "sandbox", "forward", "e2b://look", "0:3000"]);
+    onTestFinished(() => void forward.child.kill("SIGKILL"));
+    await expect.poll(() => forward.output.stdout, { timeout: 60_000 }).toContain("\n");
+    const reply = await fetch(
+      `http://127.0.0.1:${JSON.parse(forward.output.stdout).ports[0].hostPort}/src/it's binary`,
+    );
+    expect(Buffer.from(await reply.arrayBuffer()).equals(readFileSync(join(machine.root, "app/src/it's binary")))).toBe(
+      true,
+    );
+    await viewer.press("C-]", /Detached/);
+    forward.child.kill("SIGINT");
+    await forward.done;
+    const streams = async () => (await runIn(sandbox.container, ["pgrep", "-f", "workload stream[s]"])).stdout;
+    await expect.poll(streams, { timeout: 60_000 }).toBe("");
     await e2b.kill(sandbox);
   });
 

@@ -65,6 +65,13 @@ describeWith(["docker", "registry"], "Fly", () => {
     const before = await inside("cat /data/workspace/log");
     await expect.poll(() => inside("cat /data/workspace/log"), SLOWLY).not.toBe(before);
 
+    await machine.json(["sandbox", "restart", address, "--", "sh", "-c", "echo restarted; exec sleep 600"]);
+    await expect
+      .poll(async () => (await machine.bento(["sandbox", "logs", address])).stdout, SLOWLY)
+      .toContain("restarted");
+    const { stderr } = await machine.bento(["sandbox", "attach", address]);
+    expect(stderr).toContain(`fly ssh console --app agents --machine ${fly.named("one").id} --pty`);
+
     await fly.stop(fly.named("one"));
     const back = join(machine.root, "back");
     await machine.json(["migrate", address, back, ...via, "--remove-source"]);

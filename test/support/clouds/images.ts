@@ -57,6 +57,7 @@ export function e2bTemplateImage(): string {
   return make("bento-test/e2b-base:latest", (root) => {
     fillWith(root, ["setsid", "ionice", "sudo"]);
     allowSudo(root, "user");
+    copyFileSync(findTool("busybox"), join(root, "usr/bin/busybox"));
     for (const file of ["etc/passwd", "etc/group"]) {
       writeFileSync(join(root, file), readFileSync(join(root, file), "utf8").replaceAll("agent", "user"));
     }
