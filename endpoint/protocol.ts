@@ -170,6 +170,8 @@ export const replySchemas = {
     /** What the sidecar runs or last ran, and where it pushes. */
     command: z.optional(z.array(z.string()).check(z.maxLength(10_000))),
     sidecarRemote: z.optional(text),
+    /** The public keys that its sidecar seals for, oldest first. */
+    recipients: texts,
     /** Set once that command has finished. */
     exitCode: z.optional(count),
     /** The names of the workload's variables, besides those of every process in the sandbox. */

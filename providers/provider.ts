@@ -40,6 +40,8 @@ export interface Provider {
   check(operation: Operation): Promise<string>;
   /** Throws when sandboxes can never reach the registry at `host[:port]`. Runs before anything changes. */
   checkRegistry?(host: string, operation: Operation): Promise<void>;
+  /** What `Sandbox.variables` will give for a new sandbox with these options. */
+  variablesFor?(options: SandboxSpec["options"]): string[];
   /** Finds a sandbox, running or stopped, whoever created it. */
   find(name: string, operation: Operation): Promise<Sandbox | undefined>;
   /** Every sandbox in the scope, whoever created it. */
@@ -68,6 +70,8 @@ export interface SandboxInfo {
   readonly ports?: readonly Port[];
   /** The workload, where the provider runs it and the sidecar does not. */
   readonly command?: readonly string[];
+  /** Variables that a sidecar needs in this sandbox. They are added to those of each launch. */
+  readonly sidecarEnv?: Readonly<Record<string, string>>;
   /** The provider starts an ended workload again, so a migration leaves it frozen instead. */
   readonly restartsWorkload?: boolean;
 }

@@ -14,6 +14,7 @@ import { DEFAULT_MAX_STORE_BYTES, type Flags, parseOptions, type SidecarOptions 
 import { restoreWorkspace } from "./remote/restore.ts";
 import { runSidecar, type SidecarOutcome } from "./sidecar.ts";
 import { becomeUser, environmentOf } from "./user.ts";
+import { restoresFirst } from "./workload/kept-launch.ts";
 import { type Launch, readLaunchRecord, runtimeFile } from "./workload/launch-record.ts";
 import { boundLog } from "./workload/output.ts";
 import { OWN_PROCESS_VARIABLE } from "./workload/ownership.ts";
@@ -70,8 +71,8 @@ export async function sidecarMain({
     env,
     log,
     options: withDefaults(dir, parsed, env),
-    restore: !detached,
     workload: { command, tty: parsed.tty === true, env: without(workloadEnv, "BENTO_SECRET_KEY", "BENTO_TTY") },
+    restore: !detached || restoresFirst(launch),
     detached,
     whileRetired: !detached && isMainProcess() ? (signal) => stand(signal, false) : undefined,
   });

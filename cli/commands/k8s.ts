@@ -19,6 +19,7 @@ interface Flags {
   workspace: string;
   home?: string;
   env?: string[];
+  requests?: string;
 }
 
 export function define(k8s: Command): void {
@@ -35,6 +36,10 @@ export function define(k8s: Command): void {
     .option("--workspace <path>", "the workspace in that container", DEFAULT_WORKSPACE)
     .option("--home <path>", "its home, unless it sets HOME (default: /home/agent)")
     .option("-e, --env <NAME=VALUE>", "a variable for the sidecar; repeatable", repeated)
+    .option(
+      "--requests <amounts>",
+      "what the sidecar requests, such as cpu=500m,memory=1Gi (default: up to 250m, 256Mi)",
+    )
     .action((flags: Flags) => inject(command, flags));
   const example = "bento k8s inject -f agent.yaml --remote ghcr.io/me/work --engine-image ghcr.io/me/bento";
   examples(k8s, `${example} | kubectl apply -f -`);

@@ -3,6 +3,7 @@ import { BentoError } from "../../core/errors.ts";
 import { connectSidecar } from "../../sidecar/client.ts";
 import { parseSeconds, parseTime } from "../../sidecar/values.ts";
 import { DEFAULT_LEASE_MS, keepLease } from "../../sidecar/workload/freeze.ts";
+import { adoptKeptLaunch } from "../../sidecar/workload/kept-launch.ts";
 import { reapOrphans } from "../../sidecar/workload/reaper.ts";
 import { standBy } from "../../sidecar/workload/standby.ts";
 import type { Exception } from "../../sidecar/workload/stop-processes.ts";
@@ -104,7 +105,9 @@ function defineLifecycle(workload: Command): void {
     await sidecar.setDeadline(at, operation);
     print({ deadline: at }, () => `The deadline is ${at.toISOString()}`);
   });
-  action(workload.command("init").description("Idle as a sandbox's main process"), async ({ operation }) => {
+  const init = workload.command("init").description("Idle as a sandbox's main process, or run BENTO_LAUNCH_FILE");
+  action(init, async ({ dir, operation }) => {
+    adoptKeptLaunch(dir, process.env);
     if (process.pid === 1) await reapOrphans();
     const signal = operation.signal ?? new AbortController().signal;
     await standBy({ ...operation, signal, restarted: true, onOutput: (bytes) => process.stdout.write(bytes) });

@@ -43,17 +43,18 @@ export interface VariableFacts {
   original: Sandbox;
   /** The target, unless it has to be created. */
   existing: Sandbox | undefined;
+  /** The variables that its provider will give a target that has to be created. */
+  planned: string[] | undefined;
   /** What the target is given, and why other variables of bento.yaml are not. */
   given: HandOver["variables"];
 }
 
 /** Throws if the target's workload would lack a variable that the source's had. */
 export async function checkVariables(
-  { source, original, existing, given }: VariableFacts,
+  { source, original, existing, planned, given }: VariableFacts,
   options: Operation & { allowMissingEnv?: boolean | undefined },
 ): Promise<void> {
-  // In a sandbox that bento created, the new launch replaces them all.
-  const own = existing && !(MIGRATION_LABEL in existing.info.labels) ? existing.variables?.(options) : undefined;
+  const own = existing ? existing.variables?.(options) : planned;
   const [declared = [], present = []] = await Promise.all([original.variables?.(options), own]);
   const missing = [...new Set([...source.hello.variables, ...declared])]
     .filter((name) => !AMBIENT_VARIABLE.test(name) && !Object.hasOwn(given.values, name) && !present.includes(name))

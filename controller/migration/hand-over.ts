@@ -6,7 +6,8 @@ import { SETTINGS_FILE, type Settings } from "../../core/config/settings.ts";
 import { APPROVALS_VARIABLE, exportApprovals } from "../../core/config/trust.ts";
 import { type Env, envOf, type Operation } from "../../core/operation.ts";
 import { type ResolvedEnv, resolveEnv } from "../../core/secrets/env/resolve.ts";
-import { sandboxKey } from "../../core/secrets/seal/keys.ts";
+import { parsePublicKey } from "../../core/secrets/seal/key-pair.ts";
+import { RECIPIENTS_VARIABLE, sandboxKey } from "../../core/secrets/seal/keys.ts";
 import type { Launch } from "../../providers/provider.ts";
 import { sidecarLogin } from "../transfer/logins.ts";
 import type { Route } from "../transfer/route.ts";
@@ -34,6 +35,8 @@ export function trustWorkspace(
   return { id, settings: withGuarded(plain, approved), trust };
 }
 
+const MAX_EARLIER_RECIPIENTS = 8;
+
 export interface HandOver {
   /** The public key for which the source wraps sealed files. */
   readonly recipient: string;
@@ -54,6 +57,8 @@ export interface HandOverOptions extends Operation {
   shareLogin?: boolean | undefined;
   /** Lets a sandbox that restores itself write files outside its workspace. */
   allowExternal?: boolean | undefined;
+  /** The public keys that the source seals for, oldest first. */
+  recipients?: readonly string[] | undefined;
   /** Where `file` and `exec` references are resolved. */
   dir: string;
 }
@@ -78,6 +83,13 @@ export async function prepareHandOver(options: HandOverOptions): Promise<HandOve
   const sidecarEnv = { ...engineEnv };
   if (remote) sidecarEnv.BENTO_REMOTE = remote;
   if (options.tty) sidecarEnv.BENTO_TTY = "1";
+  const earlier = earlierRecipients(options.recipients ?? [], recipient);
+  if (earlier.length > 0) {
+    sidecarEnv[RECIPIENTS_VARIABLE] = earlier.join(",");
+    options.onNote?.(
+      `The source seals secrets for keys of other machines, and so will the target: ${earlier.join(", ")}`,
+    );
+  }
   if (options.allowExternal) sidecarEnv.BENTO_ALLOW_EXTERNAL = "1";
   if (env.BENTO_PLAINHTTP) sidecarEnv.BENTO_PLAINHTTP = env.BENTO_PLAINHTTP;
   const variables = await resolveEnv(workspace.settings, options.dir, options);
@@ -88,4 +100,13 @@ export async function prepareHandOver(options: HandOverOptions): Promise<HandOve
     launch: { command, env: variables.values, remote, sidecarEnv, dockerConfig },
     variables,
   };
+}
+
+/**
+ * This machine's key may end with this command, as in a Job. Whoever could open the source's secrets must be able to
+ * open the target's. The oldest keys are kept, since the first is that of the machine where the work began.
+ */
+function earlierRecipients(claimed: readonly string[], own: string): string[] {
+  const keys = new Set(claimed.map((key) => parsePublicKey(key)));
+  return [...keys].filter((key) => key !== own).slice(0, MAX_EARLIER_RECIPIENTS);
 }

@@ -155,10 +155,15 @@ async function prepare(
     workspace,
     route,
     isolated,
+    recipients: side.hello.recipients,
     dir: side.isolated ? (options.cwd ?? process.cwd()) : side.hello.dir,
   });
   if (inherited.command && !hasStarted(journal)) {
-    await checkVariables({ source: side, original, existing: target.existing, given: handOver.variables }, options);
+    const planned = target.existing ? undefined : target.side.provider.variablesFor?.(inherited.providerOptions ?? {});
+    await checkVariables(
+      { source: side, original, existing: target.existing, planned, given: handOver.variables },
+      options,
+    );
   }
   // This machine's agent settings go to a sandbox, never the reverse.
   const allowExternal = options.allowExternal || (!side.isolated && isolated);

@@ -130,10 +130,11 @@ export function planMigration(options: MigrateOptions): Promise<MigrationPlan> {
       if (side) await joinRoute(side, route, "push", options);
       const { defaultImage, capabilities } = to.definition;
       const fallback = defaultImage ?? (capabilities.ociImages ? DEFAULT_IMAGE : undefined);
-      const { image, command } = inherit(from, source, side?.hello, to, options);
+      const { image, command, providerOptions = {} } = inherit(from, source, side?.hello, to, options);
       if (side?.isolated && command) {
         const given = await resolveEnv(workspace.settings, options.cwd ?? process.cwd(), options);
-        await checkVariables({ source: side, original: source, existing: target, given }, options);
+        const planned = target ? undefined : to.provider.variablesFor?.(providerOptions);
+        await checkVariables({ source: side, original: source, existing: target, planned, given }, options);
       }
       return {
         source: from.label,

@@ -184,8 +184,8 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
 }
 
 function launchOf({ handOver: { launch } }: Pick<TargetPlan, "handOver">, { info }: Sandbox): HandOver["launch"] {
-  if (!info.deadline) return launch;
-  return { ...launch, sidecarEnv: { ...launch.sidecarEnv, BENTO_DEADLINE: info.deadline.toISOString() } };
+  const deadline = info.deadline && { BENTO_DEADLINE: info.deadline.toISOString() };
+  return { ...launch, sidecarEnv: { ...info.sidecarEnv, ...launch.sidecarEnv, ...deadline } };
 }
 
 async function obtainSandbox(plan: TargetPlan, cleanup: Cleanup, operation: Operation): Promise<Sandbox> {

@@ -8,6 +8,7 @@ import { stagingRoot } from "../../core/workspace/staging.ts";
 import type { Workspace } from "../../core/workspace/workspace.ts";
 import { DEFAULT_WORKSPACE } from "../../providers/provider.ts";
 import type { SidecarStatus } from "../../sidecar/client.ts";
+import { sidecarRecipients } from "../../sidecar/recipients.ts";
 import { hasFinished, readLaunchRecord } from "../../sidecar/workload/launch-record.ts";
 import { readProc } from "../../sidecar/workload/processes.ts";
 import { checkSandbox, workloadStatus } from "../../sidecar/workload.ts";
@@ -56,6 +57,7 @@ export async function hello(start: OwnSide, { role, workspace: given }: Requests
     command: status?.command && [...status.command],
     tty: status?.tty,
     sidecarRemote: status?.sidecar?.remote ?? record?.launch.sidecarEnv?.BENTO_REMOTE,
+    recipients: sandbox && role === "source" ? sidecarRecipients(dir, side.env) : [],
     exitCode: hasFinished(status?.exitCode) ? status.exitCode : undefined,
     variables: [...Object.keys(record?.launch.env ?? {}), ...inheritedVariables(status?.sidecar)].slice(0, MAX_LISTED),
     released: !side.sidecar && record?.released === true,

@@ -16,6 +16,7 @@ import { openVault } from "../../core/secrets/seal/vault.ts";
 import { lineageOf } from "../../core/sync/lineage.ts";
 import { isEnvelope } from "../../core/sync/referrers.ts";
 import { fetchCheckpoint, pushCheckpoints } from "../../core/sync/sync.ts";
+import { sidecarRecipients } from "../../sidecar/recipients.ts";
 import { type BlobRef, LEASE_MS, MAX_LISTED, type Outgoing, type Replies, type Requests } from "../protocol.ts";
 import { type OwnSide, workspaceOf } from "../side.ts";
 import { approveOwnFiles } from "./approved-files.ts";
@@ -120,7 +121,7 @@ async function sendCheckpoint(
       workspaceId,
       remote,
       digests: [digest],
-      recipients: [recipient, ...others],
+      recipients: [...new Set([recipient, ...others, ...(side.sandbox ? sidecarRecipients(side.dir, env) : [])])],
     });
     for (const { tag, keptAs } of pushed.diverged) {
       side.onNote?.(`${tag} in ${remote} has another history, and was left alone. This checkpoint is ${keptAs} there.`);

@@ -30,6 +30,12 @@ spec:
                   fieldPath: metadata.namespace
             - name: BENTO_ENGINE_IMAGE
               value: registry.example.com/bento-engine:latest
+            # The new sandbox also seals for the keys that the old one did, so its owner needs none here. Give one if the
+            # source has no sidecar or an older one, or else its secrets are sealed for a key that ends with this Job:
+            #   kubectl create secret generic bento-controller --from-file=secret-key
+            - name: BENTO_SECRET_KEY
+              valueFrom:
+                secretKeyRef: { name: bento-controller, key: secret-key, optional: true }
             - name: HOME
               value: /state
             - name: TMPDIR

@@ -11,9 +11,7 @@ spec:
       resources:
         requests: { cpu: 500m, memory: 1Gi }
         limits: { memory: 4Gi }
-  initContainers:
-    # The sidecar takes `env` and `resources` from an entry with its name.
-    - name: bento
+      # The sidecar runs in this container too, and takes its settings from these.
       env:
         - name: BENTO_MAX_WAIT
           value: "30"

@@ -112,19 +112,32 @@ export function unreachable(cluster: Cluster, action: string, reason: string): B
   });
 }
 
-/** The API answers 403 for a quota and for Pod Security as well as for a missing permission. */
+export const NAMESPACE_HINT = "`kubectl get namespaces` lists them, and `kubectl create namespace NAME` makes one.";
+const RESOURCES = "with --option cpu=AMOUNT and --option memory=AMOUNT, or --option template=FILE";
+
+/** The API answers 403 for every policy as well as for a missing permission, so only the words tell them apart. */
+const POLICY_HINTS: [reason: RegExp, hint: string][] = [
+  [/\bexceeded quota\b/, `Free some of the namespace's quota, or ask for less, ${RESOURCES}.`],
+  [/\bfailed quota\b/, `The namespace's quota needs resources to be named. Name them ${RESOURCES}.`],
+  [/(usage|ratio) per (Container|Pod|PersistentVolumeClaim)\b/, `Meet the namespace's LimitRange ${RESOURCES}.`],
+  [
+    /PodSecurity|admission webhook|AdmissionPolicy|security context constraint/,
+    "Meet the cluster's policy with --option template=FILE.",
+  ],
+];
+/** An admission plugin's refusal. The authorizer's has the same form, but names the user. */
+const REFUSED_BY_ADMISSION = / is forbidden: (?!User ")/;
+
 export function refusal(action: string, status: number, reason: string): BentoError {
   const message = `Cannot ${action}: ${reason || `HTTP ${status}`}`;
   const error = (code: BentoError["code"], hint?: string) => new BentoError(code, message, { hint });
   if (status === 401) return error("AUTH", "The cluster does not accept these credentials. Log in again.");
-  if (status === 403 && /\b(exceeded|failed) quota\b/.test(reason)) {
-    return error("PROVIDER", "Free some of the namespace's quota, or set resources with --option template=FILE.");
+  const policy = status < 500 && POLICY_HINTS.find(([pattern]) => pattern.test(reason));
+  if (policy) return error("PROVIDER", policy[1]);
+  if (status === 403 && !REFUSED_BY_ADMISSION.test(reason)) {
+    return error("AUTH", "Ask for the role in images/kubernetes/rbac.yaml in this namespace.");
   }
-  if (status === 403 && /PodSecurity|admission webhook/.test(reason)) {
-    return error("PROVIDER", "Meet the cluster's policy with --option template=FILE.");
-  }
-  if (status === 403) return error("AUTH", "Ask for the role in images/kubernetes/rbac.yaml in this namespace.");
-  if (status === 404) return error("NOT_FOUND");
+  if (status === 404) return error("NOT_FOUND", reason.startsWith("namespaces ") ? NAMESPACE_HINT : undefined);
   if (status === 409) return error("CONFLICT");
   if (status === 429) return error("PROVIDER", "The API server is limiting requests (HTTP 429). Try again later.");
   return error("PROVIDER");

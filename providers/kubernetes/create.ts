@@ -3,10 +3,12 @@ import { BentoError, messageOf } from "../../core/errors.ts";
 import { envOf, type Operation } from "../../core/operation.ts";
 import { DEFAULT_WORKSPACE, type SandboxSpec } from "../provider.ts";
 import type { Cluster } from "./api.ts";
+import { commandsIn } from "./exec.ts";
+import { execContainerOf } from "./info.ts";
+import { READS_LAUNCH } from "./launch.ts";
 import { manifestOf } from "./manifest.ts";
-import { parseOptions } from "./options.ts";
-import { create, describe, findSubject, type Pod, read, remove, type Subject, templateOf } from "./resources.ts";
-import { SIDECAR, sidecarOf } from "./sidecar.ts";
+import { inheritedOptions, parseOptions } from "./options.ts";
+import { create, describe, findSubject, type Pod, read, remove, type Subject, unlessOutOfReach } from "./resources.ts";
 import { waitForContainer } from "./wait.ts";
 
 /** A StatefulSet adds a hash of 11 characters to its name, in a label of at most 63. */
@@ -29,13 +31,26 @@ export async function createSandbox<T>(
   const options = parseOptions(spec.options, envOf(operation));
   // A new name each time: the Secret of a deleted namesake lingers until it is collected, and would start this pod.
   const secretName = `${name}-bento-${randomBytes(4).toString("hex")}`;
-  const manifest = manifestOf({ ...options, name, image, labels, workspace, secretName });
+  const blueprint = {
+    ...options,
+    name,
+    image,
+    labels,
+    workspace,
+    secretName,
+    inherited: inheritedOptions(spec.options),
+  };
+  let manifest = manifestOf(blueprint);
   const taken = await findSubject(cluster, name, operation);
   if (taken) throw new BentoError("CONFLICT", `The ${describe(cluster, taken.kind, name)} exists already`);
 
   // An owner is accepted even when its pod will not be, for a quota or a policy.
-  const admitted = await create(cluster, manifest.pod, { ...operation, dryRun: true }).catch(explainOldCluster);
-  if (!sidecarOf(templateOf(admitted).spec)) throw tooOld();
+  await create(cluster, manifest.pod, { ...operation, dryRun: true });
+  // A role may cover pods only. The hand-over then says that the volume ends with the pod.
+  const isImplied = spec.options.kind === undefined && options.kind !== "Pod";
+  if (isImplied && !(await unlessOutOfReach(create(cluster, manifest.subject, { ...operation, dryRun: true })))) {
+    manifest = manifestOf({ ...blueprint, kind: "Pod" });
+  }
 
   return createOrUndo(cluster, manifest.subject, operation, async (subject) => {
     const { apiVersion = "", kind, metadata } = subject;
@@ -43,8 +58,18 @@ export async function createSandbox<T>(
     const secret = { name: secretName, labels: metadata.labels, ownerReferences };
     await create(cluster, { apiVersion: "v1", kind: "Secret", metadata: secret }, operation);
     const { timeoutSeconds } = options;
-    return finish(subject, await waitForContainer(cluster, subject, SIDECAR, { ...operation, timeoutSeconds }));
+    const container = execContainerOf(subject).name;
+    const pod = await waitForContainer(cluster, subject, container, { ...operation, timeoutSeconds });
+    if (kind !== "Pod" && options.engineImage) {
+      const { exitCode } = await commandsIn(cluster, pod, container).exec(["/bin/sh", "-c", READS_LAUNCH], operation);
+      if (exitCode !== 0) operation.onNote?.(oldEngineNote(options.engineImage));
+    }
+    return finish(subject, pod);
   });
+}
+
+function oldEngineNote(image: string): string {
+  return `The engine in ${image} is too old for a replacement pod to restore and run by itself. Build the image again.`;
 }
 
 /** Creates an object, and deletes it again unless `finish` succeeds. */
@@ -78,15 +103,4 @@ export async function createOrUndo<T>(
       cause: error,
     });
   }
-}
-
-function explainOldCluster(error: BentoError): never {
-  throw /initContainers\[\d+\]\.(restartPolicy|startupProbe)/.test(error.message) ? tooOld(error) : error;
-}
-
-function tooOld(cause?: unknown): BentoError {
-  return new BentoError("PROVIDER", "This cluster has no native sidecar containers", {
-    hint: "Creating a sandbox needs Kubernetes 1.29 or later. An existing pod can still be a source or a target.",
-    cause,
-  });
 }

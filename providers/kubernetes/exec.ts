@@ -5,8 +5,8 @@ import { throughSpawn } from "../process.ts";
 import type { Sandbox } from "../provider.ts";
 import type { Cluster } from "./api.ts";
 import { openChannel } from "./channel.ts";
+import { POD_UID_VARIABLE } from "./containers.ts";
 import type { Pod } from "./resources.ts";
-import { POD_UID_VARIABLE } from "./sidecar.ts";
 
 export type Commands = Pick<Sandbox, "exec" | "spawn" | "upload" | "download">;
 

@@ -5,10 +5,12 @@ export const kubernetes: ProviderDefinition = {
   scheme: "k8s",
   scope: "NAMESPACE",
   options: {
-    kind: "pod (default), statefulset or sandbox; the last two replace an evicted pod",
+    kind: "pod, statefulset or sandbox; the last two replace an evicted pod (default: pod, or statefulset with storage)",
     template: "a YAML file with a pod template to build on",
     "engine-image": "the image that brings the engine (default: BENTO_ENGINE_IMAGE, else the engine is uploaded)",
     storage: "keep the files on a volume of this size, such as 20Gi",
+    cpu: "the processors to request, and the limit, such as 2 or 500m",
+    memory: "the memory to request, and the limit, such as 4Gi",
     grace: "how long the workload and the last push get when the pod ends (default 2m)",
     timeout: "how long to wait for the pod to be scheduled and started (default 5m)",
   },

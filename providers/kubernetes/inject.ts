@@ -1,16 +1,10 @@
 import type { V1Container, V1EnvVar, V1PodTemplateSpec } from "@kubernetes/client-node";
 import { type Document, isMap, isSeq, type Node, visit, type YAMLMap } from "yaml";
 import { BentoError } from "../../core/errors.ts";
+import { DEFAULT_GRACE_SECONDS, engineParts, mergeEnv, SECRET_DIR, SECRET_VOLUME, workloadOf } from "./containers.ts";
 import { parseManifests, podTemplateIn } from "./documents.ts";
-import {
-  DEFAULT_GRACE_SECONDS,
-  mergeEnv,
-  SECRET_DIR,
-  SECRET_VOLUME,
-  sidecarOf,
-  sidecarParts,
-  workloadOf,
-} from "./sidecar.ts";
+import { amountOf } from "./quantity.ts";
+import { sidecarContainer, sidecarOf } from "./sidecar.ts";
 
 export interface InjectOptions {
   /** For messages. */
@@ -25,6 +19,8 @@ export interface InjectOptions {
   container?: string | undefined;
   /** Further variables for the sidecar. */
   env?: Readonly<Record<string, string>> | undefined;
+  /** What the sidecar's container requests, such as `cpu=500m,memory=1Gi`. */
+  requests?: string | undefined;
 }
 
 export interface Injection {
@@ -39,7 +35,7 @@ interface Manifest {
   kind?: string;
   metadata?: { name?: string; generateName?: string };
   items?: Manifest[];
-  spec?: { replicas?: number; parallelism?: number; podReplacementPolicy?: string };
+  spec?: { replicas?: number; parallelism?: number; podReplacementPolicy?: string; strategy?: { type?: string } };
 }
 
 const LISTS = ["env", "volumeMounts", "initContainers", "volumes"];
@@ -87,16 +83,15 @@ function injectInto(
   if (!workload.image) throw refuse(`its container ${workload.name} names no image`);
   if (spec.hostPID) throw refuse("it has hostPID, so its workload cannot be told from the node's processes");
   const graceSeconds = Math.max(spec.terminationGracePeriodSeconds ?? 0, DEFAULT_GRACE_SECONDS);
-  const parts = sidecarParts(workload, spec, { ...options, graceSeconds });
-  const initContainers = [...parts.setup, withSettings(parts.sidecar, options)];
+  const parts = engineParts(workload, spec, { ...options, graceSeconds });
+  const sidecar = sidecarContainer(workload, parts, parseRequests(options.requests));
+  const initContainers = [...parts.setup, withSettings(sidecar, options)];
   const volumes = [...parts.volumes, ...(options.secret ? [secretVolume(options.secret)] : [])];
   const takenNames = [...spec.containers, ...(spec.initContainers ?? []), ...(spec.volumes ?? [])];
   const clash = takenNames.find(({ name }) => [...initContainers, ...volumes].some((ours) => ours.name === name));
   if (clash) throw refuse(`it uses the name ${clash.name} already`);
 
-  const mounted = parts.workloadMounts.find((ours) =>
-    workload.volumeMounts?.some((own) => own.mountPath === ours.mountPath),
-  );
+  const mounted = parts.mounts.find((ours) => workload.volumeMounts?.some((own) => own.mountPath === ours.mountPath));
   if (mounted) throw refuse(`it mounts ${mounted.mountPath} already`);
 
   const specPath = [...at, ...found.path, "spec"];
@@ -106,13 +101,27 @@ function injectInto(
   const edited = [specNode, workloadNode].flatMap((node) => [node, ...LISTS.map((key) => node.get(key, true))]);
   writeOutAliasesOf(document, edited);
   extend(document, workloadNode, "env", workload.env, parts.workloadEnv);
-  extend(document, workloadNode, "volumeMounts", workload.volumeMounts, parts.workloadMounts);
+  extend(document, workloadNode, "volumeMounts", workload.volumeMounts, parts.mounts);
   specNode.set("shareProcessNamespace", true);
   specNode.set("terminationGracePeriodSeconds", graceSeconds);
   extend(document, specNode, "initContainers", spec.initContainers, initContainers, "first");
   extend(document, specNode, "volumes", spec.volumes, volumes);
+  // A rolling update would run the next pod before this one has pushed its last work.
+  if (manifest.kind === "Deployment" && !manifest.spec?.strategy) {
+    document.setIn([...at, "spec", "strategy"], copyOf(document, { type: "Recreate" }));
+  }
   result.injected.push(title);
   result.warnings.push(...warningsFor(manifest, found.template, options).map((warning) => `${title}: ${warning}`));
+}
+
+function parseRequests(text: string | undefined): Record<string, string> | undefined {
+  if (text === undefined) return undefined;
+  const pairs = text.split(",").map((pair) => {
+    const [, name, amount = ""] = /^(cpu|memory|ephemeral-storage)=(.+)$/.exec(pair) ?? [];
+    if (name && amountOf(amount) >= 0) return [name, amount];
+    throw new BentoError("USAGE", `--requests takes amounts such as cpu=500m,memory=1Gi, not ${JSON.stringify(pair)}`);
+  });
+  return Object.fromEntries(pairs);
 }
 
 function withSettings(sidecar: V1Container, { remote, secret, env = {} }: InjectOptions): V1Container {
@@ -178,8 +187,10 @@ function warningsFor({ kind, spec }: Manifest, template: V1PodTemplateSpec, opti
   if (perPod && (kind === "Deployment" || kind === "Job")) {
     warnings.push("a replacement pod has another name, so it will not find the checkpoints under $(POD_NAME).");
   }
-  if (kind === "Deployment") {
-    warnings.push("a Deployment may start a replacement before the old pod's last push. A StatefulSet waits for it.");
+  if (kind === "Deployment" && spec?.strategy && spec.strategy.type !== "Recreate") {
+    warnings.push("set strategy.type: Recreate. A rolling update starts the next pod before the old one's last push.");
+  } else if (kind === "Deployment") {
+    warnings.push("after an eviction, its next pod may start before the old one's last push. A StatefulSet waits.");
   }
   if (kind === "Job" && spec?.podReplacementPolicy !== "Failed") {
     warnings.push("set podReplacementPolicy: Failed, so that a replacement waits for the old pod's last push.");

@@ -1,26 +1,26 @@
-import type { V1Container, V1PodTemplateSpec } from "@kubernetes/client-node";
+import type { V1Container, V1PodSpec, V1PodTemplateSpec, V1Probe } from "@kubernetes/client-node";
 import { DEFAULT_IMAGE } from "../provider.ts";
-import { SIDECAR_GATE, TAKE_LAUNCH_FROM_SECRET, WORKLOAD_GATE } from "./launch.ts";
-import type { PodOptions } from "./options.ts";
-import { apiVersionOf, type Owner, type Pod, type Subject } from "./resources.ts";
+import { ANNOTATIONS } from "./annotations.ts";
 import {
   DATA_VOLUME,
+  type EngineParts,
+  engineParts,
   mergeEnv,
+  RESTORED_PROBE,
   restricted,
   SECRET_DIR,
   SECRET_VOLUME,
-  SIDECAR,
   shell,
-  sidecarParts,
+  TEMP_DIR,
+  variables,
   workloadOf,
-} from "./sidecar.ts";
+} from "./containers.ts";
+import { MAIN_SCRIPT } from "./launch.ts";
+import type { PodOptions } from "./options.ts";
+import { apiVersionOf, type Owner, type Pod, type Subject } from "./resources.ts";
+import { SIDECAR } from "./sidecar.ts";
 
 const NAME_LABEL = "dev.bento.sandbox";
-/** The Secret of a sandbox that bento created. Only those have it. */
-export const SECRET_ANNOTATION = "dev.bento.secret";
-/** The workload's command, as JSON. */
-export const COMMAND_ANNOTATION = "dev.bento.command";
-
 const DEFAULT_UID = 1000;
 const SECRET_MODE = 0o440;
 
@@ -30,18 +30,26 @@ export interface Blueprint extends PodOptions {
   workspace: string;
   labels: Readonly<Record<string, string>>;
   secretName: string;
+  /** The options that a sandbox which replaces this one inherits. */
+  inherited: Readonly<Record<string, string>>;
 }
 
-/** The user's template, with the sidecar, and with what the restricted level asks wherever the template is silent. */
+/** The user's template, with the engine, and with what the restricted level asks wherever the template is silent. */
 function podTemplate(blueprint: Blueprint): Required<V1PodTemplateSpec> {
   const { metadata, spec: given } = blueprint.template;
   const base = { ...given, containers: given?.containers?.length ? given.containers : [{ name: "workload" }] };
   const own = workloadOf({ metadata, spec: base });
   const { runAsNonRoot, seccompProfile, ...containerRestrictions } = restricted();
   const uid = own.securityContext?.runAsUser ?? base.securityContext?.runAsUser ?? DEFAULT_UID;
+  const { requests, limits } = own.resources ?? {};
   const workload: V1Container = {
     ...own,
     image: own.image ?? blueprint.image ?? DEFAULT_IMAGE,
+    resources: {
+      ...own.resources,
+      requests: { ...requests, ...blueprint.resources },
+      limits: { ...limits, ...blueprint.resources },
+    },
     securityContext: { ...(uid !== 0 && containerRestrictions), ...own.securityContext },
   };
   const securityContext = {
@@ -51,27 +59,8 @@ function podTemplate(blueprint: Blueprint): Required<V1PodTemplateSpec> {
     ...base.securityContext,
   };
 
-  const parts = sidecarParts(workload, { ...base, securityContext }, blueprint);
-  const prepare = {
-    ...parts.prepare,
-    command: ["/bin/sh", "-c", [parts.prepare.command?.[2], shell(TAKE_LAUNCH_FROM_SECRET)[2]].join("\n")],
-    volumeMounts: [...(parts.prepare.volumeMounts ?? []), { name: SECRET_VOLUME, mountPath: SECRET_DIR }],
-  };
-  const tuning = base.initContainers?.find(({ name }) => name === SIDECAR);
-  const sidecar = {
-    ...parts.sidecar,
-    command: shell(SIDECAR_GATE),
-    env: mergeEnv(parts.sidecar.env ?? [], tuning?.env ?? []),
-    resources: tuning?.resources ?? parts.sidecar.resources,
-  };
-  const gated = {
-    ...workload,
-    command: shell(WORKLOAD_GATE),
-    args: undefined,
-    workingDir: blueprint.workspace,
-    env: [...(workload.env ?? []), ...parts.workloadEnv],
-    volumeMounts: [...(workload.volumeMounts ?? []), ...parts.workloadMounts],
-  };
+  const parts = engineParts(workload, { ...base, securityContext }, blueprint);
+  const main = mainContainer(workload, base, parts, blueprint.workspace);
   return {
     metadata: {
       labels: { ...metadata?.labels, ...blueprint.labels, [NAME_LABEL]: blueprint.name },
@@ -82,16 +71,13 @@ function podTemplate(blueprint: Blueprint): Required<V1PodTemplateSpec> {
       enableServiceLinks: false,
       ...base,
       restartPolicy: "Always",
-      // The sidecar has to see the workload's processes to freeze them.
+      // A migration has to see every container's processes to freeze them.
       shareProcessNamespace: true,
       terminationGracePeriodSeconds: blueprint.graceSeconds,
       securityContext,
-      initContainers: [
-        ...parts.setup.map((container) => (container === parts.prepare ? prepare : container)),
-        sidecar,
-        ...(base.initContainers ?? []).filter((container) => container !== tuning),
-      ],
-      containers: base.containers.map((container) => (container === own ? gated : container)),
+      // The template's come first, so that one of them can hand a volume to the workload's user.
+      initContainers: [...(base.initContainers ?? []).filter(({ name }) => name !== SIDECAR), ...parts.setup],
+      containers: base.containers.map((container) => (container === own ? main : container)),
       volumes: [
         ...(base.volumes ?? []),
         ...parts.volumes,
@@ -102,11 +88,38 @@ function podTemplate(blueprint: Blueprint): Required<V1PodTemplateSpec> {
   };
 }
 
+/** The engine is its main process, and runs the sidecar and the workload. So a migration never waits for the kubelet. */
+function mainContainer(workload: V1Container, pod: V1PodSpec, parts: EngineParts, workspace: string): V1Container {
+  const tuning = pod.initContainers?.find(({ name }) => name === SIDECAR)?.env ?? [];
+  const temp = variables(workload.securityContext?.readOnlyRootFilesystem ? { TMPDIR: TEMP_DIR } : {});
+  const env = mergeEnv(temp, [...(workload.env ?? []), ...parts.workloadEnv]);
+  const secretMount = { name: SECRET_VOLUME, mountPath: SECRET_DIR, readOnly: true };
+  return {
+    terminationMessagePolicy: "FallbackToLogsOnError",
+    ...workload,
+    command: shell(MAIN_SCRIPT),
+    args: undefined,
+    workingDir: workspace,
+    env: mergeEnv(mergeEnv(env, parts.sidecarEnv), tuning),
+    startupProbe: startupProbe(workload.startupProbe),
+    volumeMounts: [...(workload.volumeMounts ?? []), ...parts.mounts, secretMount],
+  };
+}
+
+/** Keeps the pod unready, and the template's other probes from killing it, for as long as the files take to come. */
+function startupProbe(own: V1Probe | undefined): V1Probe {
+  return own ? { ...own, failureThreshold: RESTORED_PROBE.failureThreshold } : RESTORED_PROBE;
+}
+
 /** The object to create, and the pod that will come of it, for a dry run. */
 export function manifestOf(blueprint: Blueprint): { subject: Subject; pod: Pod } {
   const { name, kind, storage } = blueprint;
   const template = podTemplate(blueprint);
-  const annotations = { ...template.metadata.annotations, [SECRET_ANNOTATION]: blueprint.secretName };
+  const annotations = {
+    ...template.metadata.annotations,
+    [ANNOTATIONS.secret]: blueprint.secretName,
+    [ANNOTATIONS.options]: JSON.stringify(blueprint.inherited),
+  };
   const metadata = { name, labels: template.metadata.labels, annotations };
   const pod: Pod = { apiVersion: "v1", kind: "Pod", metadata, spec: template.spec };
   const claim = { accessModes: ["ReadWriteOnce"], resources: { requests: { storage: storage ?? "" } } };

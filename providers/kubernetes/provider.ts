@@ -1,11 +1,13 @@
 import { BentoError } from "../../core/errors.ts";
 import { envOf, type Operation } from "../../core/operation.ts";
 import type { Provider } from "../provider.ts";
-import { type Cluster, request } from "./api.ts";
+import { type Cluster, NAMESPACE_HINT, request } from "./api.ts";
 import { createSandbox } from "./create.ts";
-import { infoOf } from "./info.ts";
+import { infoOf, variablesOf } from "./info.ts";
 import { loadKubeConfig } from "./kubeconfig.ts";
+import { parseOptions } from "./options.ts";
 import {
+  create,
   findSubject,
   hasOnePod,
   list,
@@ -47,6 +49,7 @@ export function connectKubernetes(scope: string | undefined, connection: Operati
         },
       );
     },
+    variablesFor: (options) => variablesOf(parseOptions(options, env).template),
     async find(name, operation) {
       const subject = await findSubject(cluster, name, operation);
       if (!subject) return undefined;
@@ -87,9 +90,24 @@ async function check(cluster: Cluster, operation: Operation): Promise<string> {
     }),
   );
   const denied = denials.flat();
-  if (denied.length === 0)
-    return `Kubernetes ${gitVersion} at ${server}, context ${config.currentContext}, namespace ${namespace}`;
-  throw new BentoError("AUTH", `In namespace ${namespace} at ${server}, this user may not ${denied.join(", ")}`, {
-    hint: "Ask for the role in images/kubernetes/rbac.yaml in this namespace.",
+  if (denied.length > 0) {
+    throw new BentoError("AUTH", `In namespace ${namespace} at ${server}, this user may not ${denied.join(", ")}`, {
+      hint: "Check the namespace's name, and ask for the role in images/kubernetes/rbac.yaml there.",
+    });
+  }
+  await requireNamespace(cluster, operation);
+  return `Kubernetes ${gitVersion} at ${server}, context ${config.currentContext}, namespace ${namespace}`;
+}
+
+/** A role cannot let its user read the namespace. A dry run tells as much, and its other refusals say nothing of that. */
+async function requireNamespace(cluster: Cluster, operation: Operation): Promise<void> {
+  const secret = { apiVersion: "v1", kind: "Secret", metadata: { name: "bento-check" } } as const;
+  await create(cluster, secret, { ...operation, dryRun: true }).catch((error: BentoError) => {
+    const isEnding = /being terminated/.test(error.message);
+    if (error.code !== "NOT_FOUND" && !isEnding) return operation.signal?.throwIfAborted();
+    const problem = isEnding ? "is being deleted" : "does not exist";
+    throw new BentoError("NOT_FOUND", `The namespace ${cluster.namespace} ${problem} at ${cluster.server}`, {
+      hint: NAMESPACE_HINT,
+    });
   });
 }

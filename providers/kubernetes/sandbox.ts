@@ -1,20 +1,16 @@
 import { BentoError } from "../../core/errors.ts";
 import type { Operation } from "../../core/operation.ts";
 import { DEFAULT_WORKSPACE, type Sandbox } from "../provider.ts";
-import { type Cluster, pause } from "./api.ts";
+import type { Cluster } from "./api.ts";
 import { createOrUndo } from "./create.ts";
 import { type Commands, commandsIn } from "./exec.ts";
-import { execContainerOf, infoOf, secretNameOf } from "./info.ts";
-import { FORGET_SECRETS, launchFiles, launchScript, secretData } from "./launch.ts";
-import { COMMAND_ANNOTATION } from "./manifest.ts";
+import { handOverSteps } from "./hand-over.ts";
+import { execContainerOf, infoOf, variablesOf } from "./info.ts";
 import { describe, livePod, type Pod, patch, podsOf, remove, type Subject, scale, templateOf } from "./resources.ts";
-import { SIDECAR } from "./sidecar.ts";
 import { clonePod, isPersistent } from "./volumes.ts";
-import { isRunning, lastWords, waitForContainer, waitForEnd } from "./wait.ts";
+import { isRunning, waitForContainer, waitForEnd } from "./wait.ts";
 
 const KUBERNETES_GRACE_SECONDS = 30;
-/** How long the kubelet takes to report that a container has failed. */
-const STATUS_DELAY_MS = 2000;
 
 export async function openSandbox(
   cluster: Cluster,
@@ -44,7 +40,8 @@ export async function openSandbox(
   const sandbox: Sandbox = {
     info,
     ...commands,
-    ...launcherOf(cluster, subject, info, commands),
+    ...handOverSteps(cluster, subject, info, commands),
+    variables: async () => variablesOf(templateOf(subject)),
 
     async start(operation) {
       if (info.state === "running") return sandbox;
@@ -105,64 +102,17 @@ async function commandsOf(cluster: Cluster, subject: Subject, pods: Pod[], opera
         .catch(() => {});
     return commands();
   }
-  let started: Commands | undefined;
+  let started: Pod | undefined;
   async function whenRunning(operation: Operation): Promise<Commands> {
     if (infoOf(subject, pods).state === "stopped") {
       throw new BentoError("PROVIDER", `The ${describe(cluster, subject.kind, subject.metadata.name)} is stopped`);
     }
-    started ??= commandsIn(cluster, await waitForContainer(cluster, subject, container, operation), container);
-    return started;
+    started ??= await waitForContainer(cluster, subject, container, operation);
+    return commandsIn(cluster, started, container);
   }
   return {
     exec: async (command, options) => (await whenRunning(options)).exec(command, options),
     upload: async (from, to, operation) => (await whenRunning(operation)).upload(from, to, operation),
     download: async (from, to, operation) => (await whenRunning(operation)).download(from, to, operation),
   };
-}
-
-/** A sandbox that bento created has the kubelet run its sidecar and workload. In any other, the engine does. */
-function launcherOf(
-  cluster: Cluster,
-  subject: Subject,
-  { workspace, ephemeral }: Sandbox["info"],
-  { exec }: Commands,
-): Pick<Sandbox, "launch" | "handedOver" | "released"> {
-  const secretName = secretNameOf(subject);
-  if (!secretName || !workspace) return {};
-  const { kind, metadata } = subject;
-  return {
-    async launch(launch, operation) {
-      const result = await exec(["/bin/sh", "-s"], { ...operation, stdin: launchScript(launch, workspace) });
-      if (result.exitCode === 0) return true;
-      const reason = result.stderr.trim() || (await sidecarFailure(cluster, subject, operation));
-      throw new BentoError(
-        "PROVIDER",
-        `Cannot start the workload of ${describe(cluster, kind, metadata.name)}: ${reason}`,
-      );
-    },
-    async handedOver({ launch }, operation) {
-      const annotations = { [COMMAND_ANNOTATION]: launch.command ? JSON.stringify(launch.command) : null };
-      // With nothing to restore from, a replacement must not run the workload in an empty workspace.
-      const recoverable = launch.remote !== undefined || !ephemeral;
-      const data = secretData(recoverable ? launchFiles(launch, workspace) : undefined);
-      await patch(cluster, "Secret", secretName, { data }, operation);
-      await patch(cluster, kind, metadata.name, { metadata: { annotations } }, operation);
-      if (recoverable) return;
-      operation.onNote?.(
-        `The files of ${describe(cluster, kind, metadata.name)} end with its pod. ` +
-          "To survive an eviction, give it a remote (--via) or a volume (--option storage=SIZE).",
-      );
-    },
-    async released(operation) {
-      await patch(cluster, "Secret", secretName, { data: secretData() }, operation);
-      await exec(["/bin/sh", "-c", FORGET_SECRETS], operation);
-    },
-  };
-}
-
-/** A sidecar that fails takes its container, and so our command, with it. */
-async function sidecarFailure(cluster: Cluster, subject: Subject, operation: Operation): Promise<string> {
-  await pause(STATUS_DELAY_MS, operation);
-  const pod = livePod(await podsOf(cluster, subject, operation));
-  return pod ? `its sidecar failed: ${lastWords(pod, SIDECAR) ?? "see its log"}` : "its pod has ended";
 }

@@ -1,8 +1,8 @@
 import { randomBytes } from "node:crypto";
 import type { V1Container, V1Volume } from "@kubernetes/client-node";
 import { MANAGED_LABEL } from "../provider.ts";
+import { DATA_VOLUME, mountAt, shell } from "./containers.ts";
 import { type Pod, type Subject, templateOf } from "./resources.ts";
-import { mountAt, shell } from "./sidecar.ts";
 
 /** A clone whose controller has died ends by itself. */
 const CLONE_LIFETIME_SECONDS = 24 * 60 * 60;
@@ -21,7 +21,12 @@ function volumesOf(subject: Subject): V1Volume[] {
   return [...volumes.filter(({ name }) => !names.includes(name)), ...claims];
 }
 
-/** Whether the files at `path` outlive the pod. */
+/** Whether bento's volume is a claim that the pod owns. That outlives the pod's end, but not its deletion. */
+export function endsWithPod(subject: Subject): boolean {
+  return templateOf(subject).spec?.volumes?.some(({ name, ephemeral }) => name === DATA_VOLUME && ephemeral) ?? false;
+}
+
+/** Whether the files at `path` outlive the pod's processes. */
 export function isPersistent(subject: Subject, container: V1Container, path: string): boolean {
   const mount = mountAt(container.volumeMounts ?? [], path);
   const volume = volumesOf(subject).find(({ name }) => name === mount?.name);

@@ -28,7 +28,7 @@ export function isRunning(pod: Pod, container: string): boolean {
 }
 
 /** What a container said when it last failed. */
-export function lastWords(pod: Pod, container: string): string | undefined {
+function lastWords(pod: Pod, container: string): string | undefined {
   const status = statusesOf(pod).find(({ name }) => name === container);
   const ended = status?.state?.terminated ?? status?.lastState?.terminated;
   return ended && (ended.message?.trim() || `exit code ${ended.exitCode}`);
@@ -73,10 +73,8 @@ export async function waitForContainer(
     const pod = livePod(pods);
     if (pod && isRunning(pod, container)) return pod;
     if (!pod && subject.kind === "Pod") {
-      throw new BentoError(
-        "PROVIDER",
-        `${what} ended before it started: ${pods[0]?.status?.message ?? "it was deleted"}`,
-      );
+      const reason = pods[0]?.status?.message ?? "it was deleted";
+      throw new BentoError("PROVIDER", `${what} ended before it started: ${reason}`);
     }
     const obstacle = pod && obstacleOf(pod);
     if (obstacle?.hopeless) {

@@ -5,8 +5,9 @@ import { envOf, type Operation } from "../../core/operation.ts";
 import { connectSidecar } from "../client.ts";
 import { checkSandbox } from "./guard.ts";
 import { spawnEngine } from "./launch.ts";
-import { markReleased } from "./launch-record.ts";
+import { markReleased, readLaunchRecord } from "./launch-record.ts";
 import { claimLease, extendLease, type Lease, leaseExpiry, readLease, writeLease } from "./lease.ts";
+import { endWhenAsked } from "./left-frozen.ts";
 import { workloadFilter } from "./ownership.ts";
 import { isAlive, readProcess } from "./processes.ts";
 import { type Signaller, signallerFor } from "./signals.ts";
@@ -127,6 +128,7 @@ export async function keepLease(options: WorkloadOptions & { token: string }): P
     await sleep(KEEPER_POLL_MS);
     lease = readLease(env);
   }
+  if (readLaunchRecord(options.dir, env)?.released) await endWhenAsked(options.sandbox, options.signal);
 }
 
 function leaseRanOut(): BentoError {

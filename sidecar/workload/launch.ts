@@ -8,6 +8,7 @@ import { type Env, envOf, type Operation } from "../../core/operation.ts";
 import { selfCommand } from "../../core/self.ts";
 import { connectSidecar, type SidecarStatus } from "../client.ts";
 import { existingRuntimeDirs } from "../runtime-dir.ts";
+import { restoresFirst } from "./kept-launch.ts";
 import { type Launch, markReleased, readLaunchRecord, runtimeFile, writeLaunchRecord } from "./launch-record.ts";
 import { leaseName } from "./lease.ts";
 import { initIsWorkload, OWN_PROCESS_VARIABLE } from "./ownership.ts";
@@ -79,7 +80,8 @@ export async function startSidecar(options: StartOptions): Promise<{ pid: number
   try {
     for (const limit = Date.now() + START_TIMEOUT_MS; Date.now() < limit; await sleep(4)) {
       const status = await (await connectSidecar(dir, env))?.status().catch(() => undefined);
-      if (status && status.state !== "starting") return { pid: status.pid, logFile };
+      // A restore takes as long as it takes.
+      if (status && (status.state !== "starting" || restoresFirst(options.launch))) return { pid: status.pid, logFile };
       if (child.exitCode !== null || child.signalCode !== null) break;
     }
     const lastWords = readFileSync(logFile, "utf8")

@@ -1,15 +1,15 @@
 import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { migrate } from "../../controller/migration/migrate.ts";
 import { flyImage, useE2b, useFly } from "../support/clouds.ts";
+import { type Cluster, useCluster } from "../support/cluster.ts";
 import { everyPair, type Machine, type Stop, smallWorkspace, tour, traveller, WRITER } from "../support/journeys.ts";
-import { type Cluster, NAMESPACE, startKubernetes } from "../support/kubernetes.ts";
 import { scratch } from "../support/scratch.ts";
 import { busyboxImage, describeWith, docker, services, uniqueName } from "../support/services.ts";
 
 const KINDS = ["directory", "docker", "k8s", "e2b", "fly"] as const;
 const TIMEOUT = 600_000;
 
-describeWith(["docker", "registry"], "all five providers", () => {
+describeWith(["kubernetes"], "all five providers", () => {
   const e2b = useE2b();
   const fly = useFly();
   const name = uniqueName("five");
@@ -21,17 +21,17 @@ describeWith(["docker", "registry"], "all five providers", () => {
   let stops: Record<(typeof KINDS)[number], Stop>;
 
   beforeAll(async () => {
-    cluster = await startKubernetes();
+    cluster = await useCluster({ keep: true });
     machine = scratch({ keep: true, env: { ...services.env, ...cluster.env, ...e2b.env, ...fly.env } });
     withNode = scratch({ keep: true, env: machine.env, build: "node" });
     stops = {
       directory: { prefix: `${machine.root}/`, flags: [] },
       docker: { prefix: "docker://", flags: ["--image", busyboxImage()] },
-      k8s: { prefix: `k8s://${NAMESPACE}/`, flags: ["--image", busyboxImage()] },
+      k8s: { prefix: cluster.address(), flags: ["--image", busyboxImage()] },
       e2b: { prefix: "e2b://", flags: [] },
       fly: { prefix: `fly://${fly.app}/`, flags: ["--image", flyImage()] },
     };
-  });
+  }, TIMEOUT);
 
   afterAll(async () => {
     await cluster.close();
@@ -61,11 +61,10 @@ describeWith(["docker", "registry"], "all five providers", () => {
   });
 
   test("a pause takes at most 8 remote calls, however large the last change", { timeout: TIMEOUT }, async () => {
-    const clusterCalls: { route: string; at: number }[] = [];
-    cluster.requests.push = (route) => clusterCalls.push({ route, at: Date.now() });
+    const proxy = await cluster.proxy();
     // Too much to travel inside a reply, so the relay has to move a file during the pause.
     const churn = ["sh", "-c", `while :; do head -c 600000 /dev/urandom > blob; sleep 0.2; done & ${WRITER[2]}`];
-    const { env } = machine;
+    const env = { ...machine.env, ...proxy.env };
     let source = "e2b://calls-1";
     await migrate({ source: smallWorkspace(machine.dir("calls")), target: source, command: churn, env });
 
@@ -79,7 +78,7 @@ describeWith(["docker", "registry"], "all five providers", () => {
         if (phase === "send the last change") began = Date.now();
       };
       const { pauseMs } = await migrate({ source, target, ...options, env, onProgress });
-      const during = [...e2b.calls, ...fly.calls, ...clusterCalls].filter(
+      const during = [...e2b.calls, ...fly.calls, ...proxy.calls].filter(
         ({ at }) => at >= began && at < began + pauseMs,
       );
       const routes = `${source} to ${target}: ${during.map(({ route }) => route.slice(0, 60)).join(", ")}`;

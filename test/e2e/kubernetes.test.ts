@@ -1,186 +1,128 @@
-import { randomBytes } from "node:crypto";
-import { readFileSync, writeFileSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import { join } from "node:path";
-import { expect, onTestFinished, test, vi } from "vitest";
+import { expect, test, vi } from "vitest";
 import * as library from "../../index.ts";
-import { runIn } from "../support/clouds/containers.ts";
+import { PATIENTLY, shippedManifests } from "../support/cluster.ts";
 import { expectContinues, WRITER } from "../support/containers.ts";
-import { engineImage } from "../support/engine-image.ts";
-import { parseManifests, shippedManifests, startKubernetes } from "../support/kubernetes.ts";
-import { scratch } from "../support/scratch.ts";
-import { busyboxImage, debianImage, describeWith, services, startRegistry, uniqueName } from "../support/services.ts";
-import { until } from "../support/sidecar.ts";
-import { writeTree } from "../support/tree.ts";
+import { newRemote, ownPod, setUp } from "../support/kubernetes/sandboxes.ts";
+import { repoRoot } from "../support/scratch.ts";
+import { busyboxImage, debianImage, describeWith } from "../support/services.ts";
 
-async function setUp(settings = {}, build = "binary") {
-  const cluster = await startKubernetes(settings);
-  onTestFinished(cluster.close);
-  const machine = scratch({ build, env: { ...cluster.env, BENTO_PLAINHTTP: "1" } });
-  const secret = randomBytes(16).toString("hex");
-  const app = writeTree(machine.dir("app"), { "notes.md": "only here\n", ".env": `TOKEN=${secret}\n` });
+// Whichever test comes first also starts the cluster and builds the engine image.
+vi.setConfig({ testTimeout: 400_000 });
 
-  /** Empty while the container is not running. */
-  async function sh(pod: string, script: string, name = "workload"): Promise<string> {
-    const container = cluster.container(pod, name);
-    const result = container && (await runIn(container, ["sh", "-c", script]).catch(() => undefined));
-    return result?.stdout.trim() ?? "";
-  }
-  const logOf = (pod: string, name?: string) => sh(pod, "cat /workspace/log", name);
-  async function expectWriting(pod: string, name?: string): Promise<void> {
-    const before = (await logOf(pod, name)).length;
-    await until(async () => (await logOf(pod, name)).length > before);
-  }
-  const migrate = (...args: string[]) => machine.json(["migrate", ...args]);
-  const fromImages = ["--image", busyboxImage(), "-o", `engine-image=${engineImage()}`];
-  return { cluster, machine, app, secret, sh, logOf, expectWriting, migrate, fromImages };
-}
+/** Prints the workload's processes. The brackets keep the pattern from finding itself. */
+const WRITERS = "grep -l 'ech[o] .i >> log' /proc/[0-9]*/cmdline; echo end";
 
-function ownPod(name: string, spec = {}) {
-  const command = ["sh", "-c", `mkdir -p /workspace; cd /workspace; (${WRITER[2]}) & exec sleep 1000`];
-  const containers = [{ name: "workload", image: busyboxImage(), command }];
-  return {
-    apiVersion: "v1",
-    kind: "Pod",
-    metadata: { name },
-    spec: { terminationGracePeriodSeconds: 1, containers, ...spec },
-  };
-}
-
-// Whichever test comes first also builds the engine image.
-vi.setConfig({ testTimeout: 300_000 });
-
-describeWith(["docker", "registry"], "migrations on Kubernetes", () => {
-  test("a workload goes from pod to pod and back into the first", async () => {
-    const { cluster, machine, app, secret, sh, logOf, expectWriting, migrate, fromImages } = await setUp({}, "node");
-    const first = await migrate(app, "k8s://agents/one", ...fromImages, "--image", debianImage(), "--", ...WRITER);
+describeWith(["kubernetes"], "migrations on Kubernetes", () => {
+  test("a workload goes back and forth between two pods, and never waits for the kubelet", async () => {
+    const { cluster, machine, app, at, secret, logOf, expectWriting, migrate, fromImages, names, stateOf } =
+      await setUp({ build: "node" });
+    const image = await cluster.image(debianImage());
+    const first = await migrate(app, at("one"), ...fromImages, "--image", image, "-o", "grace=90s", "--", ...WRITER);
     expect(first).toMatchObject({ route: "relay", created: true });
+    expect(await stateOf("one")).toBe("running");
     await expectWriting("one");
-    expect(await sh("one", "stat -c %u . $HOME; cat .env; printenv BENTO_SECRET_KEY || echo unset")).toBe(
-      `1000\n1000\nTOKEN=${secret}\nunset`,
+    expect(await cluster.sh("one", "stat -c %u . $HOME; cat .env; printenv BENTO_SECRET_KEY || echo unset")).toBe(
+      `1000\n1000\n${secret}\nunset`,
     );
 
-    expect(await migrate("k8s://agents/one", "k8s://agents/two", ...fromImages)).toMatchObject({ command: WRITER });
-    await expectWriting("two");
-    const left = await logOf("one", "bento");
-    expectContinues(await logOf("two"), left);
-    // The kubelet restarts the released container, which must not run the workload again.
-    await until(() => cluster.pod("one").status.containerStatuses[0].restartCount === 1);
-    expect(await logOf("one", "bento")).toBe(left);
+    expect(await migrate(at("one"), at("two"), "--image", busyboxImage())).toMatchObject({ command: WRITER });
+    expect((await cluster.get("Pod", "two")).spec.terminationGracePeriodSeconds).toBe(90);
+    for (const [from, to] of [
+      ["two", "one"],
+      ["one", "two"],
+    ]) {
+      await expectWriting(from);
+      await migrate(at(from), at(to));
+      expect(await cluster.sh(from, WRITERS)).toBe("end");
+      expectContinues(await logOf(to), await logOf(from));
+    }
+    // A container that restarts is held back for longer each time, and the pause with it.
+    for (const { status } of await cluster.list("Pod"))
+      expect(status.containerStatuses).toMatchObject([{ restartCount: 0 }]);
+    expect(await cluster.sh("two", "wget -qO- 127.0.0.1:9477/metrics")).toContain("bento_saves_total");
 
-    await migrate("k8s://agents/two", "k8s://agents/one", "--remove-source");
+    await migrate(at("two"), at("one"), "--remove-source");
     await expectWriting("one");
-    expect(cluster.list("Pod").map(({ metadata }) => metadata.name)).toEqual(["one"]);
-    expect(cluster.list("Secret")).toHaveLength(1);
-    const status = await machine.json([
-      "sandbox",
-      "exec",
-      "k8s://agents/one",
-      "--",
-      "/opt/bento/bin/bento",
-      "workload",
-      "status",
-      "--json",
-    ]);
-    expect(JSON.parse(status.stdout).sidecar.state).not.toBe("retired");
-    expectContinues(await logOf("one"), left);
-  });
-
-  test("an evicted StatefulSet restores its last write by itself, over exec v4 and with a login", async () => {
-    const { cluster, machine, app, secret, sh, logOf, expectWriting, migrate, fromImages } = await setUp({
-      protocol: "v4",
-    });
-    await using registry = await startRegistry({ auth: "basic" });
-    writeTree(machine.home, { ".docker/config.json": registry.dockerConfig });
-    const via = ["--via", `${registry.containerHost}/${uniqueName("work")}`];
-    await migrate(app, "k8s://agents/one", ...fromImages, ...via, "-o", "kind=statefulset", "--", ...WRITER);
-    await expectWriting("one-0");
-    const [{ data }] = cluster.list("Secret");
-    const key = /BENTO_SECRET_KEY='(.+)'/.exec(atob(data["sidecar.sh"]))?.[1];
-    const { auth } = Object.values<{ auth: string }>(JSON.parse(atob(data["config.json"])).auths)[0];
-    const visible = JSON.stringify([cluster.requests, cluster.list("Pod"), cluster.list("StatefulSet")]);
-    for (const hidden of [key, auth]) expect(hidden && visible.includes(hidden)).toBe(false);
-
-    await sh("one-0", "echo last > last.txt");
-    const before = await logOf("one-0");
-    await cluster.evict("one-0");
-    await expectWriting("one-0");
-    expect(await sh("one-0", "cat last.txt .env")).toBe(`last\nTOKEN=${secret}`);
-    expectContinues(await logOf("one-0"), before);
-
-    // Once the work has left, a replacement must not run it a second time.
-    await migrate("k8s://agents/one", "back");
-    expectContinues(readFileSync(join(machine.root, "back/log"), "utf8"), before);
-    expect(cluster.list("Secret")[0].data).toEqual({});
-  });
-
-  test("an injected Deployment restores before its workload starts", async () => {
-    const { cluster, machine, sh } = await setUp({ restricted: false });
-    const command = ["sh", "-c", "trap exit TERM; echo start >> /workspace/starts; sleep 1000 & wait"];
-    const labels = { app: "own" };
-    const template = {
-      metadata: { labels },
-      spec: { containers: [{ name: "workload", image: busyboxImage(), command }] },
-    };
-    const input = JSON.stringify({
-      apiVersion: "apps/v1",
-      kind: "Deployment",
-      metadata: { name: "own" },
-      spec: { selector: { matchLabels: labels }, template },
-    });
-    const remote = `${services.containerRegistry}/${uniqueName("own")}`;
-    const flags = ["--remote", remote, "--engine-image", engineImage(), "-e", "BENTO_PLAINHTTP=1"];
-    cluster.apply(parseManifests((await machine.bento(["k8s", "inject", "-f", "-", ...flags], { input })).stdout)[0]);
-    const pod = () => cluster.list("Pod")[0].metadata.name;
-    await until(() => sh(pod(), "cat /workspace/starts"));
-    await cluster.evict(pod());
-    await until(() => sh(pod(), "cat /workspace/starts"));
-    await expect.poll(() => sh(pod(), "cat /workspace/starts"), { timeout: 20_000 }).toBe("start\nstart");
-    expect(await machine.json(["status", "--sandbox", "k8s://agents/own"])).toMatchObject({ dir: "/workspace" });
+    expect(await names("Pod")).toEqual(["one"]);
+    await expect.poll(() => names("Secret"), PATIENTLY).toHaveLength(1);
+    expect(await machine.json(["status", "--sandbox", at("one")])).toMatchObject({ dir: "/workspace" });
   });
 
   test("a pod with no engine is a source, and goes on running when the target cannot be made", async () => {
-    const { cluster, machine, logOf, expectWriting, migrate, fromImages } = await setUp({
+    const { cluster, machine, at, logOf, expectWriting, migrate, fromImages, localFile } = await setUp({
       restricted: false,
-      podQuota: 1,
     });
-    cluster.apply(ownPod("own"));
+    await cluster.create(ownPod("own", `mkdir -p /workspace; cd /workspace; (${WRITER[2]}) & exec sleep 1000`));
+    await cluster.limit({ pods: "1" });
     await expectWriting("own");
-    const refused = await machine.bento(["migrate", "k8s://agents/own", "k8s://agents/new", ...fromImages]);
+    const refused = await machine.bento(["migrate", at("own"), at("new"), ...fromImages]);
     expect(refused).toMatchObject({ code: 6, stderr: expect.stringContaining("exceeded quota") });
     await expectWriting("own");
 
-    await migrate("k8s://agents/own", "back");
-    expect(readFileSync(join(machine.root, "back/log"), "utf8").trim()).toBe(await logOf("own"));
+    await migrate(at("own"), "back");
+    expect(localFile("back/log")).toBe(await logOf("own"));
   });
 
-  test("a target that is evicted midway is named, and nothing is left of it", async () => {
-    const { cluster, machine, app, fromImages } = await setUp();
-    cluster.faults.exec = async (command) => {
-      if (command.at(-1) === "-s") await cluster.evict("one", 0);
+  test("an injected pod that a migration has left frozen ends when it is deleted, and writes no more", async () => {
+    const { cluster, at, inject, expectWriting, migrate, localFile } = await setUp({ restricted: false });
+    const remote = newRemote();
+    const script = `cd /workspace; trap 'echo late > late; exit' TERM; ${WRITER[2]}`;
+    // Were the grace used up, this test would time out first.
+    await cluster.create(
+      await inject(ownPod("own", script, { terminationGracePeriodSeconds: 3600 }), "--remote", remote),
+    );
+    await expectWriting("own");
+    await migrate(at("own"), "back");
+    expect(await cluster.sh("own", "cat /workspace/log", "bento")).toBe(localFile("back/log"));
+    await cluster.evict("own");
+  });
+
+  test("a target that is deleted midway is named, and nothing is left of it", async () => {
+    const { cluster, machine, app, at, fromImages, names } = await setUp();
+    const proxy = await cluster.proxy();
+    proxy.onExec = async (command) => {
+      if (command.includes("endpoint")) await cluster.remove("Pod", "one", { gracePeriodSeconds: 0 });
       return {};
     };
-    const result = await machine.bento(["migrate", app, "k8s://agents/one", ...fromImages]);
-    expect(result.code).not.toBe(0);
-    expect(result.stderr).toMatch(/pod agents\/one/);
-    expect([...cluster.list("Pod"), ...cluster.list("Secret")]).toEqual([]);
+    const result = await machine.bento(["migrate", app, at("one"), ...fromImages], { env: proxy.env });
+    expect(result).toMatchObject({
+      code: expect.toSatisfy(Boolean),
+      stderr: expect.stringContaining(`${cluster.namespace}/one`),
+    });
+    await expect.poll(async () => [...(await names("Pod")), ...(await names("Secret"))], PATIENTLY).toEqual([]);
   });
 
   test("a workload or sidecar that cannot start fails the migration with its reason", async () => {
-    const { cluster, machine, app, fromImages } = await setUp();
-    const missing = await machine.bento(["migrate", app, "k8s://agents/one", ...fromImages, "--", "no-such-agent"]);
-    expect(missing.stderr).toContain("no-such-agent: command not found");
-    const spec = { initContainers: [{ name: "bento", env: [{ name: "BENTO_MAX_WAIT", value: "soon" }] }] };
-    writeFileSync(join(machine.root, "pod.yaml"), JSON.stringify({ spec }));
-    const broken = await machine.bento(["migrate", app, "k8s://agents/one", ...fromImages, "-o", "template=pod.yaml"]);
-    expect(broken.stderr).toMatch(/its sidecar failed: .*soon/);
-    expect(cluster.list("Pod")).toEqual([]);
+    const { machine, app, at, fromImages, template, names } = await setUp();
+    const tuning = template({ initContainers: [{ name: "bento", env: [{ name: "BENTO_MAX_WAIT", value: "soon" }] }] });
+    const missing = await machine.bento(["migrate", app, at("one"), ...fromImages, "--", "no-such-agent"]);
+    expect(missing.stderr).toMatch(/error: .*no-such-agent/);
+    const broken = await machine.bento(["migrate", app, at("two"), ...fromImages, ...tuning]);
+    expect(broken.stderr).toMatch(/error: .*sidecar.*soon/);
+    expect(await names("Pod")).toEqual([]);
+  });
+
+  test("a rollback into an existing pod ends the workload that it had started", async () => {
+    const { cluster, machine, app, at, migrate, fromImages, expectWriting } = await setUp();
+    await migrate(machine.dir("other"), at("one"), ...fromImages);
+    await cluster.sh("one", "echo theirs > theirs");
+    const proxy = await cluster.proxy();
+    // The Secret is written once the workload runs.
+    proxy.refuse = async (route) =>
+      /^PATCH .*\/secrets\//.test(route) ? expectWriting("one").then(() => 403) : undefined;
+    const result = await machine.bento(["migrate", app, at("one"), "--", ...WRITER], { env: proxy.env });
+    expect(result.stderr).toMatch(/error: Cannot update secret/);
+    expect(await cluster.sh("one", `${WRITERS}; cat theirs notes.md`)).toBe("end\ntheirs");
   });
 
   test("a suspended Sandbox with a volume is a source, without running again", async () => {
-    const { cluster, machine, app, logOf, expectWriting, migrate } = await setUp();
+    const { cluster, app, at, logOf, expectWriting, migrate, names, localFile } = await setUp();
+    cluster.useAgentSandbox();
     await migrate(
       app,
-      "k8s://agents/one",
+      at("one"),
       "--image",
       busyboxImage(),
       "-o",
@@ -191,36 +133,86 @@ describeWith(["docker", "registry"], "migrations on Kubernetes", () => {
       ...WRITER,
     );
     await expectWriting("one");
-    const before = await logOf("one");
-    cluster.list("Sandbox")[0].spec.operatingMode = "Suspended";
     await cluster.evict("one");
-    await migrate("k8s://agents/one", "back");
-    expectContinues(readFileSync(join(machine.root, "back/log"), "utf8"), before);
-    expect(cluster.list("Pod")).toEqual([]);
-    expect(cluster.list("Secret")[0].data).toEqual({});
+    await expectWriting("one");
+    const before = await logOf("one");
+    await cluster.patch("Sandbox", "one", { spec: { operatingMode: "Suspended" } });
+    await expect.poll(() => names("Pod"), PATIENTLY).toEqual([]);
+    await migrate(at("one"), "back");
+    expectContinues(localFile("back/log"), before);
+    expect(await names("Pod")).toEqual([]);
+    expect((await cluster.list("Secret"))[0].data).toBeUndefined();
   });
 
   test("over exec v4 too, a pause that relays a file takes at most 8 requests", async () => {
-    const { cluster, machine, app } = await setUp({ protocol: "v4" });
+    const { cluster, machine, app, at, engine } = await setUp();
+    const proxy = Object.assign(await cluster.proxy(), { protocol: "v4" });
     const command = ["sh", "-c", "while :; do head -c 600000 /dev/urandom > blob; sleep 0.2; done"];
-    const options = { env: machine.env, image: busyboxImage(), providerOptions: { "engine-image": engineImage() } };
-    await library.migrate({ ...options, source: app, target: "k8s://agents/one", command });
-    const onProgress = ({ phase }) => phase === "send the last change" && cluster.requests.splice(0);
-    await library.migrate({ ...options, source: "k8s://agents/one", target: "k8s://agents/two", onProgress });
-    const untilLaunched = cluster.requests.findIndex((request) => request.endsWith("command=-s")) + 1;
-    expect(untilLaunched).toBeGreaterThan(0);
-    expect(untilLaunched, cluster.requests.join("\n")).toBeLessThanOrEqual(8);
+    const env = { ...machine.env, ...proxy.env };
+    const options = { env, image: busyboxImage(), providerOptions: { "engine-image": engine } };
+    await library.migrate({ ...options, source: app, target: at("one"), command });
+    let began = Number.NaN;
+    const onProgress = ({ phase }): void => {
+      if (phase === "send the last change") began = Date.now();
+    };
+    const { pauseMs } = await library.migrate({ ...options, source: at("one"), target: at("two"), onProgress });
+    const during = proxy.calls.filter(({ at }) => at >= began && at < began + pauseMs).map(({ route }) => route);
+    expect(during.length).toBeGreaterThan(0);
+    expect(during.length, during.join("\n")).toBeLessThanOrEqual(8);
   });
 
-  test("the shipped Job migrates from inside the cluster", async () => {
-    const { cluster, app, logOf, expectWriting, migrate, fromImages } = await setUp();
-    await migrate(app, "k8s://agents/old", ...fromImages, "--", ...WRITER);
-    const job = JSON.stringify(shippedManifests("controller-job.yaml")[0]);
-    cluster.apply(JSON.parse(job.replaceAll("registry.example.com/bento-engine:latest", engineImage())));
-    const { metadata, status } = cluster.list("Pod")[1];
-    await until(() => status.phase === "Succeeded" || status.containerStatuses[0].restartCount > 0);
-    expect(status.phase, await cluster.log(metadata.name, "controller")).toBe("Succeeded");
+  test("the shipped Job migrates from inside the cluster, and the owner can still open what is sealed", async () => {
+    const { cluster, machine, app, at, engine, logOf, expectWriting, migrate, fromImages, localFile } = await setUp();
+    const remote = newRemote();
+    await migrate(app, at("old"), ...fromImages, "--via", remote, "--", ...WRITER);
+    const job = JSON.parse(
+      JSON.stringify(shippedManifests("controller-job.yaml")[0]).replaceAll(
+        "registry.example.com/bento-engine:latest",
+        engine,
+      ),
+    );
+    const [controller] = job.spec.template.spec.containers;
+    controller.env.push({ name: "BENTO_PLAINHTTP", value: "1" });
+    controller.args.push("--via", remote);
+    await cluster.create(job);
+    const pod = async () =>
+      (await cluster.list("Pod")).find(({ metadata }) => metadata.name.startsWith("bento-migrate"));
+    const exitCode = async () => {
+      const { state, lastState } = (await pod())?.status.containerStatuses?.[0] ?? {};
+      return (lastState?.terminated ?? state?.terminated)?.exitCode;
+    };
+    await expect.poll(exitCode, PATIENTLY).toBeDefined();
+    expect(await exitCode(), await cluster.log((await pod()).metadata.name, "controller")).toBe(0);
     await expectWriting("new");
-    expectContinues(await logOf("new"), await logOf("old", "bento"));
+    expectContinues(await logOf("new"), await logOf("old"));
+
+    await cluster.sh("new", "echo TOKEN=made-after-the-job > .env");
+    await cluster.evict("new");
+    expect(await machine.json(["open", remote, "back"])).toMatchObject({ missingSecrets: [] });
+    expect(localFile("back/.env")).toBe("TOKEN=made-after-the-job");
+  });
+
+  test("a StatefulSet that 0.1.0 created is a target and a source, and its replacement restores", async () => {
+    const { cluster, app, at, engine, migrate, localFile } = await setUp();
+    const recorded = readFileSync(join(repoRoot, "test/compat/fixtures/statefulset-0.1.0.json"), "utf8");
+    const statefulSet = JSON.parse(recorded.replaceAll("ENGINE_IMAGE", engine));
+    await cluster.create({ kind: "Secret", metadata: { name: statefulSet.metadata.annotations["dev.bento.secret"] } });
+    await cluster.create(statefulSet);
+    const starts = () => cluster.sh("old-0", "cat /workspace/starts", "bento");
+    const running = async () =>
+      (await cluster.sh("old-0", "grep -l 'slee[p].999' /proc/[0-9]*/cmdline", "bento")).split("\n");
+    const command = (word: string) => ["--", "sh", "-c", `echo ${word} >> starts; exec sleep 999`];
+    const via = ["--via", newRemote()];
+
+    await migrate(app, at("old"), ...via, ...command("first"));
+    await expect.poll(starts, PATIENTLY).toBe("first");
+    await cluster.evict("old-0");
+    await expect.poll(starts, PATIENTLY).toBe("first\nfirst");
+    await migrate(at("old"), "back", "--keep-running");
+    await migrate("back", at("old"), ...via, ...command("second"));
+    await expect.poll(starts, PATIENTLY).toBe("first\nfirst\nsecond");
+    await expect.poll(running, PATIENTLY).toHaveLength(1);
+    await migrate(at("old"), "back");
+    expect(localFile("back/starts")).toBe("first\nfirst\nsecond");
   });
 });

@@ -1,8 +1,8 @@
 import { readFileSync } from "node:fs";
 import { describe, expect, test } from "vitest";
 import { runIn, useE2b } from "../support/clouds.ts";
+import { PATIENTLY, useCluster } from "../support/cluster.ts";
 import { shellAt } from "../support/journeys.ts";
-import { startKubernetes } from "../support/kubernetes.ts";
 import { scratch } from "../support/scratch.ts";
 import { debianImage, describeWith, services } from "../support/services.ts";
 
@@ -50,20 +50,22 @@ describe(`relaying ${LARGE_MIB + PARTS_MIB} MiB`, () => {
     });
   });
 
-  describeWith(["docker"], "between two pods", () => {
+  describeWith(["kubernetes"], "between two pods", () => {
     test.for(["binary", "node"])(`keeps the %s build under ${LIMIT_MB} MB`, { timeout: 1_800_000 }, async (build) => {
-      await using cluster = await startKubernetes({ restricted: false });
+      const cluster = await useCluster({ restricted: false });
       const machine = scratch({ build, env: cluster.env });
-      const containers = [{ name: "main", image: debianImage(), command: ["sleep", "infinity"] }];
-      cluster.apply({ apiVersion: "v1", kind: "Pod", metadata: { name: "source" }, spec: { containers } });
-      await expect.poll(() => cluster.container("source", "main"), { timeout: 60_000 }).toBeDefined();
-      const filled = await runIn(cluster.container("source", "main"), ["sh", "-ec", `${FILL}; ${CHECKSUM}`]);
+      const containers = [
+        { name: "workload", image: await cluster.image(debianImage()), command: ["sleep", "infinity"] },
+      ];
+      await cluster.create({ kind: "Pod", metadata: { name: "source" }, spec: { containers } });
+      await expect.poll(() => cluster.sh("source", "echo up"), PATIENTLY).toBe("up");
+      const filled = await cluster.sh("source", `set -e; ${FILL}; ${CHECKSUM}`);
 
-      const run = machine.start(["--json", "migrate", "k8s://agents/source/app", "k8s://agents/target"]);
+      const run = machine.start(["--json", "migrate", cluster.address("source/app"), cluster.address("target")]);
       const peak = await peakMegabytes(run);
       const { code, stderr } = await run.done;
       expect(code, stderr).toBe(0);
-      expect(await shellAt(machine, "k8s://agents/target", CHECKSUM)).toBe(filled.stdout);
+      expect(await shellAt(machine, cluster.address("target"), CHECKSUM)).toBe(`${filled}\n`);
 
       console.log(`${build}: the controller's peak was ${peak} MB`);
       expect(peak).toBeGreaterThan(0);

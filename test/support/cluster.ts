@@ -6,10 +6,12 @@ import { parseAllDocuments } from "yaml";
 import { repoRoot } from "./builds.ts";
 import { adminOf } from "./kubernetes/admin.ts";
 import { startProxy } from "./kubernetes/proxy.ts";
+import { startSandboxController } from "./kubernetes/sandbox-controller.ts";
+import { hasRealController } from "./services/cluster/agent-sandbox.ts";
 import { ensureCluster, publishImage, STORAGE_CLASS } from "./services/cluster/cluster.ts";
 import { kubeconfig } from "./services/cluster/credentials.ts";
 import { program, run } from "./services/cluster/home.ts";
-import { DISPOSABLE_TAINT, killNode, signalNode, startNode } from "./services/cluster/node.ts";
+import { DISPOSABLE_TAINT, killNode, runningPods, signalNode, startNode } from "./services/cluster/node.ts";
 import { busyboxImage, clusterHome, uniqueName } from "./services.ts";
 
 /** For `expect.poll`: the kubelet acts about once a second, and machines are busy. */
@@ -28,9 +30,14 @@ export type Cluster = Awaited<ReturnType<typeof useCluster>>;
 
 /**
  * bento gets exactly the role in images/kubernetes/rbac.yaml, and the namespace enforces the restricted Pod Security
- * level unless told otherwise. It is removed when the test ends; with `keep`, the caller calls `close`.
+ * level unless told otherwise. It is removed when the test ends; with `keep`, the caller calls `close`. With `user`,
+ * the user of that other namespace has the role here too.
  */
-export async function useCluster({ restricted = true, keep = false, volumes = 1 } = {}) {
+export async function useCluster({
+  restricted = true,
+  keep = false,
+  user = undefined as { namespace: string } | undefined,
+} = {}) {
   const home = clusterHome();
   await ensureCluster(home);
   const namespace = uniqueName("test");
@@ -46,8 +53,9 @@ export async function useCluster({ restricted = true, keep = false, volumes = 1 
 
   const labels = restricted ? { "pod-security.kubernetes.io/enforce": "restricted" } : {};
   await admin.create({ kind: "Namespace", metadata: { name: namespace, labels } });
-  for (const object of shippedManifests("rbac.yaml")) await admin.create(object);
-  for (let count = 0; count < volumes; count++) await admin.create(volumeIn(home.dir));
+  const [account, role, binding] = shippedManifests("rbac.yaml");
+  if (user) binding.subjects.push({ ...binding.subjects[0], namespace: user.namespace });
+  for (const object of [account, role, binding, volumeIn(home.dir)]) await admin.create(object);
   await publishImage(home, busyboxImage());
   await expect.poll(() => admin.get("ServiceAccount", "default"), { ...PATIENTLY, interval: 50 }).toBeDefined();
   const tokenPath = `${admin.pathOf("ServiceAccount", SERVICE_ACCOUNT)}/token`;
@@ -71,6 +79,26 @@ export async function useCluster({ restricted = true, keep = false, volumes = 1 
     image: (name: string): Promise<string> => publishImage(home, name).then(() => name),
     /** As the administrator. */
     kubectl: (...args: string[]) => run(home, program("kubectl"), "--namespace", namespace, ...args),
+
+    /** Takes a permission such as "create pods/exec" out of the role. */
+    async deny(permission: string): Promise<void> {
+      const [verb, resource] = permission.split(" ");
+      for (const rule of role.rules.filter(({ resources }) => resources.includes(resource))) {
+        rule.verbs = rule.verbs.filter((allowed) => allowed !== verb);
+      }
+      await admin.patch("Role", role.metadata.name, { rules: role.rules });
+    },
+
+    /** Sets a quota, and resolves when that is in force. */
+    async limit(hard: Record<string, string>): Promise<void> {
+      await admin.create({ kind: "ResourceQuota", metadata: { name: "quota" }, spec: { hard } });
+      await expect.poll(async () => (await admin.get("ResourceQuota", "quota")).status.used, PATIENTLY).toBeDefined();
+    },
+
+    /** Makes sure that something acts on this namespace's Sandbox objects. */
+    useAgentSandbox(): void {
+      if (!hasRealController(home)) cleanUps.push(startSandboxController(admin));
+    },
 
     /** Asks the Eviction API, as a drain does, and resolves when that pod is gone. */
     async evict(name: string): Promise<void> {
@@ -98,6 +126,7 @@ export async function useCluster({ restricted = true, keep = false, volumes = 1 
         name: node.name,
         placement: { affinity: { nodeAffinity }, tolerations },
         kill: () => killNode(home, node),
+        runningPods: () => runningPods(home, node),
         hang: () => signalNode(node, "SIGSTOP"),
         resume: () => signalNode(node, "SIGCONT"),
       };

@@ -6,7 +6,7 @@ import { parseJson } from "../../oci/spec.ts";
 import type { Store } from "../../oci/store.ts";
 import type { Env } from "../../operation.ts";
 import { parsePublicKey } from "./key-pair.ts";
-import { availableKeys, environmentKey, type KeySource, ownKey } from "./keys.ts";
+import { availableKeys, environmentKey, environmentRecipients, type KeySource, ownKey } from "./keys.ts";
 import { isVaultId, openVault } from "./vault.ts";
 
 /** The artifact type of the referrer that carries an envelope. */
@@ -90,6 +90,7 @@ export async function pushRecipients(settings: Settings, options: SharingOptions
   const others = [
     ...(settings.recipients ?? []).map(({ key }) => parsePublicKey(key)),
     ...(options.recipients ?? []).map((recipient) => resolveRecipient(recipient, settings)),
+    ...environmentRecipients(env),
   ];
   const given = environmentKey(env);
   if (others.length === 0 && !options.includeSecrets && !given) return [];

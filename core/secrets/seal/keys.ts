@@ -5,7 +5,7 @@ import { syncDirectory, tempName, writeFileAtomic } from "../../fs/atomic.ts";
 import { keysDir } from "../../fs/locations.ts";
 import { readUserText } from "../../fs/text.ts";
 import type { Env } from "../../operation.ts";
-import { deriveKeyPair, generateKeyPair, type KeyPair, parsePrivateKey } from "./key-pair.ts";
+import { deriveKeyPair, generateKeyPair, type KeyPair, parsePrivateKey, parsePublicKey } from "./key-pair.ts";
 
 export const DEFAULT_KEY_NAME = "default";
 
@@ -118,6 +118,16 @@ function readKeyFile(file: string): KeyPair {
 export function environmentKey(env: Env): KeyPair | undefined {
   if (env.BENTO_SECRET_KEY) return parsePrivateKey(env.BENTO_SECRET_KEY, "BENTO_SECRET_KEY");
   return env.BENTO_SECRET_KEY_FILE ? readKeyFile(env.BENTO_SECRET_KEY_FILE) : undefined;
+}
+
+/** Public keys, with commas, that a sandbox seals for besides its own: those of the sandboxes that its work came from. */
+export const RECIPIENTS_VARIABLE = "BENTO_RECIPIENTS";
+
+/** The public keys that the environment names, oldest first. */
+export function environmentRecipients(env: Env): string[] {
+  const earlier = (env[RECIPIENTS_VARIABLE] ?? "").split(",").filter(Boolean);
+  const own = environmentKey(env);
+  return [...earlier.map((key) => parsePublicKey(key)), ...(own ? [own.publicKey] : [])];
 }
 
 function sandboxKeyOf(parent: KeyPair, workspaceId: string): KeyPair {

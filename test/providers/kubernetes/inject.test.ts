@@ -4,13 +4,13 @@ import { join } from "node:path";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { stringify } from "yaml";
+import { shell } from "../../../providers/kubernetes/containers.ts";
 import { injectSidecar } from "../../../providers/kubernetes/inject.ts";
-import { launchFiles } from "../../../providers/kubernetes/launch.ts";
-import { shell } from "../../../providers/kubernetes/sidecar.ts";
-import { expand } from "../../support/kubernetes/kubelet.ts";
-import { modelErrors, podErrors, restrictedViolations } from "../../support/kubernetes/models.ts";
-import { parseManifests, shippedManifests } from "../../support/kubernetes.ts";
+import { amountOf } from "../../../providers/kubernetes/quantity.ts";
+import { launchScripts } from "../../../providers/kubernetes/two-container-pods.ts";
+import { PATIENTLY, parseManifests, shippedManifests, useCluster } from "../../support/cluster.ts";
 import { scratch } from "../../support/scratch.ts";
+import { busyboxImage, describeWith } from "../../support/services.ts";
 import { writeTree } from "../../support/tree.ts";
 
 const options = { file: "app.yaml", engineImage: "engine:1", workspace: "/workspace", remote: "registry.test/work" };
@@ -90,14 +90,17 @@ test("shares the workspace's own volume, and restores before the user's init con
 
 const { template } = shippedManifests("controller-job.yaml")[0].spec;
 const selector = { matchLabels: { app: "a" } };
-const objectOf = (kind: string, spec: object) => ({ apiVersion: "v1", kind, metadata: { name: "a" }, spec });
+const objectOf = (kind: string, spec: object) => ({ kind, metadata: { name: "a" }, spec });
 
-test.each([
+const lasting = { metadata: { labels: selector.matchLabels }, spec: { ...template.spec, restartPolicy: "Always" } };
+const KINDS = [
   ["Pod", template.spec],
-  ["Deployment", { selector, template }],
-  ["StatefulSet", { selector, template }],
+  ["Deployment", { selector, template: lasting }],
+  ["StatefulSet", { selector, template: lasting }],
   ["Job", { template }],
-])("a restricted %s stays valid and restricted, as YAML, as JSON and in a List", (kind, own) => {
+] as const;
+
+test.each(KINDS)("a %s gets the same sidecar as YAML, as JSON and in a List", (kind, own) => {
   const object = objectOf(kind, own);
   const secretly = { ...options, secret: "bento" };
   const [fromYaml] = parseManifests(injectSidecar(stringify(object), secretly).text);
@@ -106,7 +109,6 @@ test.each([
     fromYaml,
   ]);
   const spec = fromYaml.spec.template?.spec ?? fromYaml.spec;
-  expect([...modelErrors(fromYaml, `V1${kind}`), ...podErrors(spec), ...restrictedViolations(spec)]).toEqual([]);
   expect(spec).toMatchObject({ shareProcessNamespace: true, terminationGracePeriodSeconds: 180 });
   expect(spec.initContainers.at(-1)).toMatchObject({
     restartPolicy: "Always",
@@ -160,6 +162,7 @@ test("warns of what would lose or mix checkpoints", () => {
   expect(warnings("StatefulSet", { replicas: 3 }, "r.test/w")).toContain("share one remote");
   expect(warnings("StatefulSet", { replicas: 3 }, "r.test/$(POD_NAME)")).toBe("");
   expect(warnings("Deployment", {}, "r.test/$(POD_NAME)")).toContain("will not find");
+  expect(warnings("Deployment", { strategy: { type: "RollingUpdate" } }, "r.test/w")).toContain("Recreate");
   expect(warnings("Job", {}, "r.test/w")).toContain("podReplacementPolicy");
 });
 
@@ -183,18 +186,59 @@ test("--in-place keeps the file's mode and line ends, and takes the remote from 
 
 const awkward = fc.string({ unit: fc.constantFrom(..."$()'\"\\`\n a;A*é") });
 
-test("a script survives the kubelet's expansion of variables", () => {
-  fc.assert(
-    fc.property(awkward, (script) => expand(shell(script)[2] ?? "", { A: "expanded", a: "expanded" }) === script),
-    { seed: 1, numRuns: 2000 },
-  );
+describeWith(["kubernetes"], "a real cluster", () => {
+  test("admits each restricted kind with its sidecar, at the restricted level", { timeout: 300_000 }, async () => {
+    const cluster = await useCluster();
+    for (const [kind, own] of KINDS) {
+      const [object] = parseManifests(
+        injectSidecar(stringify(objectOf(kind, own)), { ...options, secret: "bento" }).text,
+      );
+      const { spec } = await cluster.create(object, { dryRun: true });
+      // Pod Security refuses only pods. Of their owners it merely warns.
+      const pod = await cluster.create(objectOf("Pod", spec.template?.spec ?? spec), { dryRun: true });
+      expect(pod.spec.initContainers.at(-1)).toMatchObject({ name: "bento", restartPolicy: "Always" });
+    }
+  });
+
+  test("leaves our scripts as they are when it expands variables", { timeout: 300_000 }, async () => {
+    const cluster = await useCluster({ restricted: false });
+    const scripts = ["$(A)", "$$(A)", "$$$", ...fc.sample(awkward, { seed: 1, numRuns: 2000 })];
+    const command = [
+      "sh",
+      "-c",
+      'printf "%s|" "$@" >/tmp/out; exec sleep 600',
+      "sh",
+      ...scripts.map((script) => shell(script)[2]),
+    ];
+    const env = ["A", "a"].map((name) => ({ name, value: "expanded" }));
+    await cluster.create(objectOf("Pod", { containers: [{ name: "workload", image: busyboxImage(), command, env }] }));
+    await expect.poll(() => cluster.sh("a", "cat /tmp/out"), PATIENTLY).toBe(`${scripts.join("|")}|`);
+  });
 });
 
-test("a workload gets its arguments and variables as they are", () => {
+test("quantities are read as Kubernetes writes them", () => {
+  const quantities = [2, "0.5", "250m", "1k", "1M", "1Ki", "1.5Gi", "1e3", "1E", "1 Gi", "1gb", "-1", ""];
+  expect(quantities.map(amountOf)).toEqual([
+    2,
+    0.5,
+    0.25,
+    1e3,
+    1e6,
+    1024,
+    1.5 * 2 ** 30,
+    1e3,
+    1e18,
+    ...Array(4).fill(Number.NaN),
+  ]);
+  const pod = stringify(objectOf("Pod", template.spec));
+  expect(() => injectSidecar(pod, { ...options, requests: "cpu=1,memory=1gb" })).toThrow('not "memory=1gb"');
+});
+
+test("the workload of a two-container pod gets its arguments and variables as they are", () => {
   const { root } = scratch();
   const property = fc.property(awkward, awkward, (argument, value) => {
     const command = ["sh", "-c", 'printf "%s|%s" "$0" "$VALUE"', argument];
-    const script = launchFiles({ command, env: { VALUE: value }, sidecarEnv: {} }, root)["workload.sh"];
+    const script = launchScripts({ command, env: { VALUE: value }, sidecarEnv: {} }, root)["workload.sh"];
     return (
       execFileSync("sh", ["-c", script], { env: { PATH: process.env.PATH } }).toString() === `${argument}|${value}`
     );

@@ -1,24 +1,26 @@
 import { randomBytes } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { delimiter, join } from "node:path";
-import { describe, expect, onTestFinished, test } from "vitest";
+import { expect, test, vi } from "vitest";
 import { kubernetes } from "../../../providers/kubernetes/index.ts";
-import { modelErrors, restrictedViolations } from "../../support/kubernetes/models.ts";
-import { NAMESPACE, shippedManifests, startKubernetes } from "../../support/kubernetes.ts";
+import { PATIENTLY, useCluster } from "../../support/cluster.ts";
 import { repoRoot, scratch } from "../../support/scratch.ts";
-import { busyboxImage, describeWith } from "../../support/services.ts";
+import { API_URL, keyPairOf, kubeconfigFile } from "../../support/services/cluster/credentials.ts";
+import { busyboxImage, clusterHome, describeWith } from "../../support/services.ts";
 import { writeTree } from "../../support/tree.ts";
 
 /** No node has this label, so such a pod is admitted and never runs. */
 const NOWHERE = { nodeSelector: { pool: "gpu" } };
 
+vi.setConfig({ testTimeout: 300_000 });
+
 async function setUp(settings = {}) {
-  const cluster = await startKubernetes(settings);
-  onTestFinished(cluster.close);
-  const machine = scratch({ env: cluster.env });
+  const cluster = await useCluster(settings);
+  const proxy = await cluster.proxy();
+  const machine = scratch({ env: proxy.env });
   const notes: string[] = [];
   const operation = { env: machine.env, onNote: (note: string) => notes.push(note) };
-  const provider = await kubernetes.connect(NAMESPACE, operation);
+  const provider = await kubernetes.connect(cluster.namespace, operation);
   function create(
     options = {},
     { image = "unused", name = "one", signal = undefined as AbortSignal | undefined } = {},
@@ -35,52 +37,65 @@ async function setUp(settings = {}) {
   }
   const template = (content: object) =>
     join(writeTree(machine.root, { "pod.yaml": JSON.stringify(content) }), "pod.yaml");
-  const leftovers = () => ["Pod", "Secret", "StatefulSet", "Sandbox"].flatMap((kind) => cluster.list(kind));
+  const leftovers = async () =>
+    (await Promise.all(["Pod", "Secret", "StatefulSet", "Sandbox"].map(cluster.list))).flat();
   async function expectRefused(creating: Promise<unknown>, code: string, message: RegExp): Promise<void> {
     await expect(creating).rejects.toMatchObject({ code, message: expect.stringMatching(message) });
-    await expect.poll(leftovers, { timeout: 30_000 }).toEqual([]);
+    await expect.poll(leftovers, PATIENTLY).toEqual([]);
   }
-  return { cluster, machine, notes, operation, provider, create, template, expectRefused };
+  return { cluster, proxy, machine, notes, operation, provider, create, template, expectRefused };
 }
 
-describeWith(["docker"], "a pod that cannot be made is reported with its cause, and nothing stays", () => {
+describeWith(["kubernetes"], "a pod that cannot be made is reported with its cause, and nothing stays", () => {
   const owned = { kind: "statefulset", storage: "1Gi" };
 
-  test.each([
-    ["a quota", { podQuota: 0 }, {}, "PROVIDER", /exceeded quota/],
-    ["a quota, which a StatefulSet would hide", { podQuota: 0 }, owned, "PROVIDER", /exceeded quota/],
-    ["no native sidecars", { nativeSidecars: false }, {}, "PROVIDER", /no native sidecar/],
-    ["no agent-sandbox", { agentSandbox: false }, { ...owned, kind: "sandbox" }, "PROVIDER", /no Sandbox kind/],
-    ["a replacement with no engine", {}, { kind: "statefulset" }, "USAGE", /would have no engine/],
-    ["an unknown kind", {}, { kind: "job" }, "USAGE", /kind=job .* pod, statefulset or sandbox/],
-    ["a size with no unit", {}, { storage: "20" }, "USAGE", /storage=20 .* a size/],
-    ["a grace of zero", {}, { grace: "0" }, "USAGE", /grace=0 is not valid/],
-    ["a missing template", {}, { template: "/no/such.yaml" }, "NOT_FOUND", /such.yaml does not exist/],
-  ])("%s", async (_title, settings, options, code, message) => {
-    const { create, expectRefused } = await setUp(settings);
-    await expectRefused(create(options), code, message);
+  test("a quota, also where a StatefulSet would hide it", async () => {
+    const { cluster, create, expectRefused } = await setUp();
+    await cluster.limit({ pods: "0" });
+    for (const options of [{}, owned]) await expectRefused(create(options), "PROVIDER", /exceeded quota/);
   });
 
-  test.each([
-    ["a misspelt field", { nodeSelektor: {} }, "PROVIDER", /unknown field "spec.nodeSelektor"/],
-    ["root, where it is forbidden", { securityContext: { runAsUser: 0 } }, "PROVIDER", /violates PodSecurity/],
-    ["containers that are no list", { containers: "agent" }, "CONFIG", /no valid spec.containers/],
-  ])("a template with %s", async (_title, spec, code, message) => {
+  test("no agent-sandbox", async () => {
+    const { proxy, create, expectRefused } = await setUp();
+    proxy.refuse = (route) => (route.includes("/agents.x-k8s.io/") ? 404 : undefined);
+    await expectRefused(create({ ...owned, kind: "sandbox" }), "PROVIDER", /no Sandbox kind/);
+  });
+
+  test("a bad option or template", async () => {
     const { create, template, expectRefused } = await setUp();
-    await expectRefused(create({ template: template({ spec }) }), code, message);
+    for (const [options, code, message] of [
+      [{ kind: "statefulset" }, "USAGE", /would have no engine/],
+      [{ kind: "job" }, "USAGE", /kind=job .* pod, statefulset or sandbox/],
+      [{ storage: "20" }, "USAGE", /storage=20 .* a size/],
+      [{ memory: "512m" }, "USAGE", /memory=512m .* such as 4Gi/],
+      [{ cpu: "two" }, "USAGE", /cpu=two .* such as 2/],
+      [{ grace: "0" }, "USAGE", /grace=0 is not valid/],
+      [{ template: "/no/such.yaml" }, "NOT_FOUND", /such.yaml does not exist/],
+    ] as const) {
+      await expectRefused(create(options), code, message);
+    }
+    for (const [spec, code, message] of [
+      [{ nodeSelektor: {} }, "PROVIDER", /unknown field "spec.nodeSelektor"/],
+      [{ securityContext: { runAsUser: 0 } }, "PROVIDER", /violates PodSecurity/],
+      // A refusal with 403 that no role would cure.
+      [{ priorityClassName: "none" }, "PROVIDER", /no PriorityClass with name none/],
+      [{ containers: "agent" }, "CONFIG", /no valid spec.containers/],
+    ] as const) {
+      await expectRefused(create({ template: template({ spec }) }), code, message);
+    }
   });
 
   test.each(["create pods", "create secrets"])("no permission to %s", async (permission) => {
     const { cluster, create, template, expectRefused } = await setUp();
-    cluster.faults.denied.push(permission);
+    await cluster.deny(permission);
     await expectRefused(create({ template: template({ spec: NOWHERE }) }), "AUTH", /cannot create resource/);
   });
 
   test("no node that fits, which is told at once", async () => {
     const { notes, create, template, expectRefused } = await setUp();
-    const creating = create({ template: template({ spec: NOWHERE }), timeout: "1" });
-    await expectRefused(creating, "PROVIDER", /within 1 s: it cannot be scheduled: 0\/1 nodes are available/);
-    expect(notes).toEqual([expect.stringContaining("cannot be scheduled")]);
+    const creating = create({ template: template({ spec: NOWHERE }), timeout: "3" });
+    await expectRefused(creating, "PROVIDER", /within 3 s: it cannot be scheduled: 0\/\d+ nodes are available/);
+    expect(notes[0]).toContain("cannot be scheduled");
   });
 
   test("an image that cannot be pulled", async () => {
@@ -92,39 +107,52 @@ describeWith(["docker"], "a pod that cannot be made is reported with its cause, 
     const { cluster, create, template, expectRefused } = await setUp();
     const interrupt = new AbortController();
     const creating = create({ ...owned, template: template({ spec: NOWHERE }) }, { signal: interrupt.signal });
-    await expect.poll(() => cluster.list("Secret"), { timeout: 30_000 }).toHaveLength(1);
+    await expect.poll(() => cluster.list("Secret"), PATIENTLY).toHaveLength(1);
     interrupt.abort();
     await expectRefused(creating, "ABORTED", /Interrupted/);
   });
 });
 
-describeWith(["docker"], "requests to a cluster", () => {
+describeWith(["kubernetes"], "requests to a cluster", () => {
   test("a 429 is waited out, and named when it lasts", async () => {
-    const { cluster, provider, operation } = await setUp();
-    cluster.faults.throttled = 3;
-    await expect(provider.check(operation)).resolves.toContain("Kubernetes v1.34.0");
-    cluster.faults.throttled = 1000;
+    const { proxy, provider, operation } = await setUp();
+    proxy.refuse = () => (proxy.calls.length <= 3 ? 429 : undefined);
+    await expect(provider.check(operation)).resolves.toContain("Kubernetes v1.34");
+    proxy.refuse = () => 429;
     await expect(provider.check(operation)).rejects.toMatchObject({
-      message: expect.stringContaining("Too many requests"),
+      hint: expect.stringContaining("limiting requests"),
     });
   });
 
   test("the check names each missing permission", async () => {
     const { cluster, provider, operation } = await setUp();
-    cluster.faults.denied.push("create pods/exec", "patch secrets");
-    await expect(provider.check(operation)).rejects.toThrow(/may not create pods\/exec, patch secrets$/);
+    for (const permission of ["create pods/exec", "patch secrets"]) await cluster.deny(permission);
+    await expect
+      .poll(() => provider.check(operation).catch(String))
+      .toMatch(/may not create pods\/exec, patch secrets$/);
+  });
+
+  test("the check names a namespace that does not exist, to one who may do anything", async () => {
+    const { machine } = await setUp();
+    const env = { KUBECONFIG: kubeconfigFile(clusterHome().dir, "admin") };
+    const { code, stdout } = await machine.bento(["doctor", "k8s://no-such-place"], { env });
+    expect([code, stdout]).toEqual([
+      expect.toSatisfy(Boolean),
+      expect.stringMatching(/no-such-place does not exist.*\n.*kubectl create/),
+    ]);
   });
 
   test("an owner of one pod is listed in its pod's place, and one of several is no sandbox", async () => {
-    const { cluster, provider, operation } = await setUp({ restricted: false });
+    const { cluster, proxy, provider, operation } = await setUp({ restricted: false });
+    proxy.pageSize = 2;
     const spec = { ...NOWHERE, containers: [{ name: "main", image: "unused" }] };
-    for (const name of ["a", "b", "c"]) cluster.apply({ kind: "Pod", metadata: { name }, spec });
+    for (const name of ["a", "b", "c"]) await cluster.create({ kind: "Pod", metadata: { name }, spec });
     for (const [kind, name, replicas] of [
       ["Deployment", "web", 1],
       ["StatefulSet", "many", 2],
     ] as const) {
       const labels = { app: name };
-      cluster.apply({
+      await cluster.create({
         apiVersion: "apps/v1",
         kind,
         metadata: { name },
@@ -132,10 +160,11 @@ describeWith(["docker"], "requests to a cluster", () => {
       });
     }
     const names = async () => (await provider.list(operation)).map(({ name }) => name).sort();
+    await expect.poll(() => cluster.list("Pod"), PATIENTLY).toHaveLength(5);
     expect(await names()).toEqual(["a", "b", "c", "many-0", "web"]);
     await expect(provider.find("many", operation)).rejects.toThrow("has 2 replicas");
-    cluster.faults.denied.push("list deployments");
-    expect(await names()).toEqual(["a", "b", "c", "many-0", expect.stringMatching(/^web-/)]);
+    await cluster.deny("list deployments");
+    await expect.poll(names).toEqual(["a", "b", "c", "many-0", expect.stringMatching(/^web-/)]);
   });
 
   test("a laptop's registry is refused", async () => {
@@ -145,57 +174,59 @@ describeWith(["docker"], "requests to a cluster", () => {
   });
 
   test("exec trusts nothing but a status, a whole file and the same pod", async () => {
-    const { cluster, machine, create, operation } = await setUp();
+    const { cluster, proxy, machine, create, operation } = await setUp();
     const template = join(repoRoot, "images/kubernetes/pod-template.yaml");
-    const sandbox = await create({ template, kind: "sandbox", storage: "1Gi" }, { image: busyboxImage() });
-    const { metadata, spec } = cluster.pod("one");
+    const sandbox = await create({ template, storage: "1Gi" }, { image: busyboxImage() });
+    const { metadata, spec } = await cluster.get("Pod", "one-0");
     expect(metadata.labels.team).toBe("agents");
-    expect(spec.initContainers.at(-1).env).toContainEqual({ name: "BENTO_MAX_WAIT", value: "30" });
+    expect(spec.containers[0].env).toContainEqual({ name: "BENTO_MAX_WAIT", value: "30" });
 
-    cluster.faults.exec = () => ({ dropStatus: true });
+    proxy.onExec = () => ({ dropStatus: true });
     await expect(sandbox.exec(["true"], operation)).rejects.toThrow("before its command reported a status");
-    cluster.faults.exec = () => ({ truncateAt: 1000 });
+    proxy.onExec = () => ({ truncateAt: 1000 });
     await expect(sandbox.download("/bin/busybox", join(machine.root, "copy"), operation)).rejects.toThrow("incomplete");
-    cluster.faults.denied.push("create pods/exec");
-    await expect(sandbox.exec(["true"], operation)).rejects.toMatchObject({ code: "AUTH" });
-    cluster.faults.denied.pop();
 
-    await cluster.evict("one", 0);
-    await expect.poll(() => cluster.container("one", "bento"), { timeout: 60_000 }).toBeDefined();
+    await cluster.evict("one-0");
+    await expect.poll(() => cluster.sh("one-0", "echo up", "agent"), PATIENTLY).toBe("up");
     expect(await sandbox.exec(["true"], operation)).toMatchObject({
       exitCode: 125,
       stderr: "the pod has been replaced\n",
     });
+    await cluster.deny("create pods/exec");
+    await expect.poll(() => sandbox.exec(["true"], operation).catch(({ code }) => code)).toBe("AUTH");
   });
 });
 
-describeWith(["docker"], "credentials are found as kubectl finds them", () => {
+describeWith(["kubernetes"], "credentials are found as kubectl finds them", () => {
   async function withFiles(files: (credentials) => Record<string, object | string>, env = {}, build = "binary") {
     const { cluster } = await setUp();
     const machine = scratch({ build, env });
-    const { url: server, certFile } = cluster.credentials;
-    const clusters = [{ name: "c", cluster: { server, "certificate-authority": certFile } }];
+    const { dir } = clusterHome();
+    const clusters = [{ name: "c", cluster: { server: API_URL, "certificate-authority": keyPairOf(dir, "ca").cert } }];
     const contexts = ["good", "bad"].map((name) => ({
       name,
-      context: { cluster: "c", user: name, namespace: NAMESPACE },
+      context: { cluster: "c", user: name, namespace: cluster.namespace },
     }));
-    const paths = Object.entries(files(cluster.credentials)).flatMap(([name, content]) => {
-      const path = join(machine.dir("kube"), name);
-      const isConfig = typeof content !== "string";
-      writeFileSync(path, isConfig ? JSON.stringify({ clusters, contexts, ...content }) : content, { mode: 0o755 });
-      return isConfig ? [path] : [];
-    });
+    const paths = Object.entries(files({ token: cluster.token, ...keyPairOf(dir, "admin") })).flatMap(
+      ([name, content]) => {
+        const path = join(machine.dir("kube"), name);
+        const isConfig = typeof content !== "string";
+        writeFileSync(path, isConfig ? JSON.stringify({ clusters, contexts, ...content }) : content, { mode: 0o755 });
+        return isConfig ? [path] : [];
+      },
+    );
     const KUBECONFIG = [join(machine.root, "absent"), ...paths].join(delimiter);
-    return (address = "k8s://") => machine.bento(["doctor", address], { env: { KUBECONFIG } });
+    const doctor = (address = "k8s://") => machine.bento(["doctor", address], { env: { KUBECONFIG } });
+    return Object.assign(doctor, { namespace: cluster.namespace });
   }
   const as = (user: object, name = "good") => ({ "current-context": name, users: [{ name, user }] });
 
   test.each(["binary", "node"])("a client certificate, in the %s build", async (build) => {
-    const user = ({ certFile, keyFile }) => ({ "client-certificate": certFile, "client-key": keyFile });
+    const user = ({ cert, key }) => ({ "client-certificate": cert, "client-key": key });
     const doctor = await withFiles((credentials) => ({ config: as(user(credentials)) }), {}, build);
     expect(await doctor()).toMatchObject({
       code: 0,
-      stdout: expect.stringContaining("context good, namespace agents"),
+      stdout: expect.stringContaining("context good, namespace test-"),
     });
   });
 
@@ -210,7 +241,7 @@ describeWith(["docker"], "credentials are found as kubectl finds them", () => {
         ],
       },
     }));
-    for (const context of ["good", "bad"]) expect((await doctor(`k8s://agents@${context}`)).code).toBe(0);
+    for (const context of ["good", "bad"]) expect((await doctor(`k8s://${doctor.namespace}@${context}`)).code).toBe(0);
     expect((await doctor()).stdout).toMatch(/no current context\n.*Contexts: good, bad/);
   });
 
@@ -225,27 +256,17 @@ describeWith(["docker"], "credentials are found as kubectl finds them", () => {
   });
 
   test("a server that the CA did not sign is refused, by the binary too", async () => {
-    const doctor = await withFiles(({ token, url }) => ({
-      config: { ...as({ token }), clusters: [{ name: "c", cluster: { server: url } }] },
+    const doctor = await withFiles(({ token }) => ({
+      config: { ...as({ token }), clusters: [{ name: "c", cluster: { server: API_URL } }] },
     }));
-    expect(await doctor()).toMatchObject({ code: 6, stdout: expect.stringMatching(/self.signed/) });
+    expect(await doctor()).toMatchObject({ code: 6, stdout: expect.stringMatching(/certificate/) });
   });
 
   test("a broken kubeconfig is named without its content", async () => {
     const token = randomBytes(12).toString("hex");
     const KUBECONFIG = join(writeTree(scratch().root, { config: `users: [{token: ${token}\n` }), "config");
-    const connecting = kubernetes.connect(NAMESPACE, { env: { KUBECONFIG } });
+    const connecting = kubernetes.connect("agents", { env: { KUBECONFIG } });
     await expect(connecting).rejects.toThrow("is not a valid kubeconfig");
     await expect(connecting).rejects.not.toThrow(token);
-  });
-});
-
-describe("the shipped manifests", () => {
-  test.each(["rbac.yaml", "controller-job.yaml"])("%s agrees with the API's models", (file) => {
-    expect(shippedManifests(file).flatMap((object) => modelErrors(object, `V1${object.kind}`))).toEqual([]);
-  });
-
-  test("the Job passes the restricted level", () => {
-    expect(restrictedViolations(shippedManifests("controller-job.yaml")[0].spec.template.spec)).toEqual([]);
   });
 });

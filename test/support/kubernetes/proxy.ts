@@ -27,10 +27,10 @@ export async function startProxy(dir: string) {
     calls: [] as { route: string; at: number }[],
     /** Kubernetes before 1.30 speaks v4. */
     protocol: "v5",
+    /** Lists come in pages of this size at most. */
+    pageSize: 500,
     /** Answers a request with this status in the server's place. */
-    refuse: (_route: string): number | undefined => undefined,
-    /** Changes a request's body on its way. */
-    rewrite: (body: string): string => body,
+    refuse: (_route: string): number | undefined | Promise<number | undefined> => undefined,
     /** Called before each exec starts. */
     onExec: (_command: string[]): ExecFault | Promise<ExecFault> => ({}),
     close(): void {
@@ -46,13 +46,15 @@ export async function startProxy(dir: string) {
   }
 
   server.on("request", async (incoming, outgoing) => {
-    const status = proxy.refuse(record(incoming));
+    const status = await proxy.refuse(record(incoming));
     if (status) return void outgoing.writeHead(status, { "retry-after": "0" }).end();
-    const body = proxy.rewrite(await text(incoming));
+    const body = await text(incoming);
     const { host, "transfer-encoding": _, ...headers } = incoming.headers;
     headers["content-length"] = String(Buffer.byteLength(body));
-    request(API_URL + incoming.url, { method: incoming.method, headers, ca }, (reply) =>
-      reply.pipe(outgoing.writeHead(reply.statusCode ?? 502, reply.headers)),
+    request(
+      API_URL + incoming.url?.replace(/\blimit=\d+/, `limit=${proxy.pageSize}`),
+      { method: incoming.method, headers, ca },
+      (reply) => reply.pipe(outgoing.writeHead(reply.statusCode ?? 502, reply.headers)),
     )
       .on("error", () => outgoing.destroy())
       .end(body);

@@ -3,6 +3,7 @@ import { copyFileSync, existsSync, mkdirSync, rmSync, writeFileSync } from "node
 import { join } from "node:path";
 import { findTool, isRunning, killDaemon, waitUntilReady, whileLocked } from "../processes.ts";
 import { hasPrograms } from "../programs.ts";
+import { sandboxDefinition, startRealController } from "./agent-sandbox.ts";
 import { API_ADDRESS, addUser, issue, keyPairOf, kubeconfigFile } from "./credentials.ts";
 import { type ClusterHome, flags, program, recordedDaemons, run, startRecorded, succeeds } from "./home.ts";
 import { CNI_DIR, killNode, PAUSE_IMAGE, startNode } from "./node.ts";
@@ -53,7 +54,7 @@ async function startCluster(home: ClusterHome): Promise<void> {
   addUser(dir, "admin", "/O=system:masters/CN=admin");
 
   await Promise.all([startControlPlane(home), publishPauseImage(home)]);
-  await Promise.all([startNode(home), addStorageClass(home)]);
+  await startNode(home);
   writeFileSync(join(dir, "ready"), "");
 }
 
@@ -88,6 +89,9 @@ async function startControlPlane(home: ClusterHome): Promise<void> {
     "service-account-signing-key-file": signing.key,
   });
   await waitUntilReady(apiserver, () => succeeds(home, "get", "--raw", "/readyz"));
+  // Before the garbage collector starts, which looks for new kinds only now and then.
+  await createAll(home, [storageClass(), sandboxDefinition()]);
+  startRealController(home);
 
   const common = { kubeconfig: kubeconfigFile(dir, "admin"), "leader-elect": false, "secure-port": 0 };
   start("scheduler", common);
@@ -112,11 +116,19 @@ async function publishPauseImage(home: ClusterHome): Promise<void> {
 }
 
 /** Nothing provisions volumes here: each test's namespace comes with a few. */
-async function addStorageClass(home: ClusterHome): Promise<void> {
-  const file = join(home.dir, "storage-class.json");
+function storageClass(): object {
   const metadata = { name: STORAGE_CLASS, annotations: { "storageclass.kubernetes.io/is-default-class": "true" } };
-  const provisioner = "kubernetes.io/no-provisioner";
-  writeFileSync(file, JSON.stringify({ apiVersion: "storage.k8s.io/v1", kind: "StorageClass", metadata, provisioner }));
+  return {
+    apiVersion: "storage.k8s.io/v1",
+    kind: "StorageClass",
+    metadata,
+    provisioner: "kubernetes.io/no-provisioner",
+  };
+}
+
+async function createAll(home: ClusterHome, items: object[]): Promise<void> {
+  const file = join(home.dir, "objects.json");
+  writeFileSync(file, JSON.stringify({ apiVersion: "v1", kind: "List", items }));
   await run(home, program("kubectl"), "create", "--validate=false", "--filename", file);
 }
 

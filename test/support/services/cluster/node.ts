@@ -180,3 +180,10 @@ export function signalNode({ daemon }: ClusterNode, signal: "SIGSTOP" | "SIGCONT
     }
   }
 }
+
+/** How many pods have processes on the node, whatever the API server believes. */
+export function runningPods(home: ClusterHome, { name }: ClusterNode): number {
+  const [dir = ""] = cgroupsOf(home, name).dirs;
+  const script = 'find "$0" -name cgroup.procs -exec grep -l . {} + 2>/dev/null; true';
+  return new Set(execFileSync("sh", ["-c", script, dir], { encoding: "utf8" }).match(/\/pod[\w-]+/g)).size;
+}
