@@ -33,6 +33,7 @@ export class Checkpointer {
   private readonly housekeeping: Housekeeping;
   private lastSave: SidecarStatus["lastSave"];
   private readonly pins: Pins;
+  private readonly sender: Sender | undefined;
   private readonly latest: Latest | undefined;
   private lease: NodeJS.Timeout | undefined;
   /** Runs requested and final pushes one at a time. */
@@ -50,10 +51,12 @@ export class Checkpointer {
     const pins = new Pins({ dir, env, log });
     const common = options.remote === undefined ? undefined : { dir, env, log, remote: options.remote };
     const latest = common && new Latest({ ...common, message, changedAt: () => this.watcher.schedule.changedAt });
-    const sender = common && latest && new Sender({ ...common, latest, pins });
+    const sender =
+      common && latest && new Sender({ ...common, latest, pins, onWholeImageDue: () => this.pusher?.repeatHead() });
     const pushed = sender && (() => sender.pushed());
     this.pins = pins;
     this.latest = latest;
+    this.sender = sender;
     this.housekeeping = new Housekeeping({ dir, env, log, counters, pins, pushed, maxStoreBytes: options.maxStore });
     this.watcher = new Watcher({
       dir,
@@ -80,6 +83,7 @@ export class Checkpointer {
       counters,
       push: (digest, isHead, signal) => sender.push(digest, isHead, signal),
       between: async (caughtUp, signal) => {
+        await sender.catchUp(signal);
         await this.housekeeping.run();
         if (caughtUp) await pruneRemote?.(signal);
       },
@@ -193,8 +197,9 @@ export class Checkpointer {
     throw this.latest.problem;
   }
 
-  /** Spends what time is left on older checkpoints that an outage held back. */
+  /** Spends what time is left on a whole image of the head, and on older checkpoints that an outage held back. */
   async pushBacklog(signal: AbortSignal): Promise<void> {
+    await this.sender?.catchUp(signal, true);
     await this.pusher?.drain(signal).catch((error) => {
       logFailure(this.log, "warn", "The newest checkpoint is pushed, but some older ones are not", error);
     });

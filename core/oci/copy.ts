@@ -2,12 +2,13 @@ import { mapConcurrently } from "../concurrency.ts";
 import { BentoError } from "../errors.ts";
 import type { Operation } from "../operation.ts";
 import { checkedChunks } from "./digest-check.ts";
+import { adoptRecipe } from "./recipe-commit.ts";
 import type { RawManifest, Repository } from "./repository.ts";
 import { type Descriptor, type Manifest, mediaTypes } from "./spec.ts";
 import type { Store } from "./store.ts";
 
 export const PARALLEL_LOOKUPS = 8;
-const PARALLEL_TRANSFERS = 4;
+export const PARALLEL_TRANSFERS = 4;
 
 export function blobsOf({ config, layers }: Manifest): Descriptor[] {
   return [config, ...layers];
@@ -69,18 +70,55 @@ async function isIntact(store: Store, blob: Descriptor, { signal }: Operation): 
   }
 }
 
+interface DownloadOptions extends Operation {
+  repair?: boolean | undefined;
+}
+
+async function lacking(store: Store, blobs: Descriptor[], options: DownloadOptions): Promise<Descriptor[]> {
+  const all = transferOrder(blobs);
+  const good = await mapConcurrently(all, 2, async (blob) => {
+    return store.hasBlob(blob) && (!options.repair || (await isIntact(store, blob, options)));
+  });
+  return all.filter((_, position) => !good[position]);
+}
+
 /** Fetches the blobs that the store lacks; with `repair`, also those of which it has a damaged copy. */
 export async function downloadBlobs(
   repository: Repository,
   store: Store,
   blobs: Descriptor[],
-  options: Operation & { repair?: boolean | undefined },
+  options: DownloadOptions,
 ): Promise<void> {
-  const all = transferOrder(blobs);
-  const good = await mapConcurrently(all, 2, async (blob) => {
-    return store.hasBlob(blob) && (!options.repair || (await isIntact(store, blob, options)));
+  const missing = await lacking(store, blobs, options);
+  const recipes = await repository.recipes?.();
+  const coded = missing.flatMap((blob) => {
+    const found = recipes?.get(blob.digest);
+    return found ? [{ blob, ...found }] : [];
   });
-  const missing = all.filter((_, position) => !good[position]);
+  const sources = await lacking(
+    store,
+    coded.flatMap((one) => one.sources),
+    options,
+  );
+  const whole = transferOrder([...missing.filter(({ digest }) => !recipes?.has(digest)), ...sources]);
+  await downloadWhole(repository, store, whole, options);
+  for (const { blob, recipe } of coded) {
+    await adoptRecipe(store, blob, recipe, options).catch((cause: unknown) => {
+      if (!(cause instanceof BentoError && cause.code === "CORRUPT")) throw cause;
+      throw new BentoError("CORRUPT", `Blob ${blob.digest} cannot be rebuilt from its recipe in ${repository.name}`, {
+        hint: "`bento pull` replaces damaged blobs here. Otherwise run `bento push` where the checkpoint is complete.",
+        cause,
+      });
+    });
+  }
+}
+
+async function downloadWhole(
+  repository: Repository,
+  store: Store,
+  missing: Descriptor[],
+  options: Operation,
+): Promise<void> {
   const report = progressOf("download", missing, options);
   await mapConcurrently(missing, PARALLEL_TRANSFERS, async (blob) => {
     let sourceError: unknown;

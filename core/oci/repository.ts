@@ -1,4 +1,5 @@
 import type { Operation } from "../operation.ts";
+import type { Recipe } from "./recipe.ts";
 import type { Reference } from "./reference.ts";
 import type { Descriptor } from "./spec.ts";
 
@@ -20,6 +21,12 @@ export type BlobContent = () => AsyncIterable<Buffer>;
 export interface ReadOptions {
   /** Fails as if the registry's limit on reads were reached, rather than use up much of it. */
   optional?: boolean | undefined;
+}
+
+export interface RemoteRecipe {
+  recipe: Recipe;
+  /** The repository holds these whole. */
+  sources: Descriptor[];
 }
 
 export interface UploadOptions {
@@ -56,6 +63,8 @@ export interface Repository {
   putBlob(blob: Descriptor, content: BlobContent, options?: UploadOptions): Promise<void>;
   /** Unverified: the reader checks the digest. */
   readBlob(blob: Descriptor): AsyncIterable<Buffer>;
+  /** By digest, the blobs of the manifests read so far that it holds only as recipes. */
+  recipes?(): Promise<Map<string, RemoteRecipe>>;
 
   /** Runs a check and the write that depends on it without another writer in between, where that can be had. */
   exclusively<T>(work: () => Promise<T>): Promise<T>;

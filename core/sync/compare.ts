@@ -1,8 +1,9 @@
 import { BentoError, withBentoErrors } from "../errors.ts";
 import { checkRemote } from "../oci/login.ts";
 import { parseRemote } from "../oci/reference.ts";
-import { type RemoteOperation, withRepository } from "../oci/repository.ts";
+import type { RemoteOperation } from "../oci/repository.ts";
 import type { Store } from "../oci/store.ts";
+import { withRemote } from "./carriers.ts";
 import { newestManifest } from "./fetch.ts";
 import { lineageOf } from "./lineage.ts";
 
@@ -40,7 +41,7 @@ export function compareWithRemote(options: CompareOptions): Promise<RemoteCompar
 function compare(options: CompareOptions, access: "pull" | "push"): Promise<RemoteComparison> {
   const { store, workspaceId, head } = options;
   return withBentoErrors(() =>
-    withRepository(parseRemote(options.remote), access, options, async (repository) => {
+    withRemote(parseRemote(options.remote), access, options, async (repository) => {
       const digest = (await newestManifest(repository))?.[1].digest;
       const lineage = lineageOf(store, workspaceId, repository);
       // A head that was opened from the remote has ancestors that only the remote knows.

@@ -5,7 +5,7 @@ import { nearest } from "../nearest.ts";
 import { downloadBlobs } from "../oci/copy.ts";
 import { isWorkspaceId } from "../oci/layout.ts";
 import { parseReference, type Reference } from "../oci/reference.ts";
-import { type RawManifest, type RemoteOperation, type Repository, withRepository } from "../oci/repository.ts";
+import type { RawManifest, RemoteOperation, Repository } from "../oci/repository.ts";
 import {
   annotations,
   type Descriptor,
@@ -17,6 +17,7 @@ import {
 } from "../oci/spec.ts";
 import type { Store } from "../oci/store.ts";
 import { operationOf } from "../operation.ts";
+import { withRemote } from "./carriers.ts";
 import { lineageOf } from "./lineage.ts";
 import { adoptPulledTags, impliedTags } from "./local-tags.ts";
 import { withMemory } from "./memory.ts";
@@ -138,11 +139,8 @@ export function fetchCheckpoint(
   options: FetchOptions,
 ): Promise<FetchedCheckpoint> {
   return withBentoErrors(() =>
-    withRepository(
-      typeof reference === "string" ? parseReference(reference) : reference,
-      "pull",
-      options,
-      (repository) => store.keepingBlobs(options, () => fetchFrom(repository, store, options)),
+    withRemote(typeof reference === "string" ? parseReference(reference) : reference, "pull", options, (repository) =>
+      store.keepingBlobs(options, () => fetchFrom(repository, store, options)),
     ),
   );
 }

@@ -1,10 +1,12 @@
 import { mapConcurrently } from "../concurrency.ts";
 import { BentoError, withBentoErrors } from "../errors.ts";
+import { LATEST } from "../history/tags.ts";
 import { PARALLEL_LOOKUPS } from "../oci/copy.ts";
 import { parseRemote } from "../oci/reference.ts";
 import { deleteReferrers, isFallbackTag } from "../oci/referrers.ts";
-import { type RemoteOperation, type Repository, withRepository } from "../oci/repository.ts";
+import type { RemoteOperation } from "../oci/repository.ts";
 import type { Store } from "../oci/store.ts";
+import { type CarriedView, withRemote } from "./carriers.ts";
 import { type RemoteMemory, withMemory } from "./memory.ts";
 import { isNumberTag } from "./tag-names.ts";
 
@@ -22,13 +24,14 @@ export interface PruneRemoteResult {
   allowed: boolean;
 }
 
-async function prune(repository: Repository, memory: RemoteMemory, keep: Set<string>): Promise<PruneRemoteResult> {
+async function prune(repository: CarriedView, memory: RemoteMemory, keep: Set<string>): Promise<PruneRemoteResult> {
   const doomed = [...memory.tags].filter(([tag, { digest, ours }]) => ours && isNumberTag(tag) && !keep.has(digest));
   const deleted: PruneRemoteResult["deleted"] = [];
   if (doomed.length === 0) return { deleted, allowed: true };
   // Deleting a manifest deletes all of its tags, so one that anybody has named must stay.
   const names = (await repository.listTags()).filter((tag) => !isNumberTag(tag) && !isFallbackTag(tag));
   const named = new Set(await mapConcurrently(names, PARALLEL_LOOKUPS, (tag) => repository.resolve(tag)));
+  named.add(await repository.whole.resolve(LATEST));
   for (const [tag, { digest }] of doomed) {
     if (named.has(digest)) continue;
     if ((await repository.resolve(tag)) === digest) {
@@ -49,7 +52,7 @@ async function prune(repository: Repository, memory: RemoteMemory, keep: Set<str
 export function pruneRemote(options: PruneRemoteOptions): Promise<PruneRemoteResult> {
   const { store, workspaceId, keep } = options;
   return withBentoErrors(() =>
-    withRepository(parseRemote(options.remote), "push", options, (repository) =>
+    withRemote(parseRemote(options.remote), "push", options, (repository) =>
       withMemory(store, workspaceId, repository.name, (memory) => prune(repository, memory, keep)),
     ),
   );

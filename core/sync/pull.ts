@@ -7,10 +7,11 @@ import { blobsOf, downloadBlobs, PARALLEL_LOOKUPS } from "../oci/copy.ts";
 import { parseRemote } from "../oci/reference.ts";
 import { isFallbackTag } from "../oci/referrers.ts";
 import { isRateLimit } from "../oci/registry/retry.ts";
-import { type RawManifest, type RemoteOperation, type Repository, withRepository } from "../oci/repository.ts";
+import type { RawManifest, RemoteOperation, Repository } from "../oci/repository.ts";
 import { isDigest, isTag, type Manifest } from "../oci/spec.ts";
 import type { Store } from "../oci/store.ts";
 import { operationOf } from "../operation.ts";
+import { withRemote } from "./carriers.ts";
 import { noSuchCheckpoint, parseCheckpointManifest, workspaceIdOf } from "./fetch.ts";
 import { lineageOf } from "./lineage.ts";
 import { adoptPulledTags, impliedTags, type TagAdoption } from "./local-tags.ts";
@@ -142,7 +143,7 @@ export function pullCheckpoints(options: PullCheckpointsOptions): Promise<PullRe
     if (options.tag !== undefined && !isTag(options.tag) && !isDigest(options.tag)) {
       throw new BentoError("USAGE", `${JSON.stringify(options.tag)} is neither a tag nor a digest`);
     }
-    return withRepository(parseRemote(options.remote), "pull", options, (repository) =>
+    return withRemote(parseRemote(options.remote), "pull", options, (repository) =>
       options.store.keepingBlobs(options, () => pullAll(repository, options)),
     );
   });

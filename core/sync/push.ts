@@ -5,13 +5,15 @@ import { readManifest } from "../history/attachments.ts";
 import { LATEST } from "../history/tags.ts";
 import { blobsOf, PARALLEL_LOOKUPS, storedManifest, uploadBlobs } from "../oci/copy.ts";
 import { parseRemote } from "../oci/reference.ts";
-import { type RawManifest, type RemoteOperation, type Repository, withRepository } from "../oci/repository.ts";
+import type { RawManifest, RemoteOperation, Repository } from "../oci/repository.ts";
 import { annotations, type Descriptor, parseManifest } from "../oci/spec.ts";
 import type { Store } from "../oci/store.ts";
 import { operationOf } from "../operation.ts";
+import { type CarriedView, withRemote } from "./carriers.ts";
 import { lineageOf } from "./lineage.ts";
 import { knownBlobs, mountSources, type RemoteMemory, rememberTag, withMemory } from "./memory.ts";
 import { type Outgoing, type Selection, selectOutgoing } from "./outgoing.ts";
+import { pushCarrier } from "./push-carrier.ts";
 import { sendReferrers } from "./referrers.ts";
 import { placeName, placeNumber, type Tagging, type TagOutcomes } from "./remote-tags.ts";
 import { aliasOf, isNumberTag, withoutAlias } from "./tag-names.ts";
@@ -29,9 +31,13 @@ export interface PushCheckpointsOptions extends RemoteOperation, Selection {
   force?: boolean | undefined;
   /** Sends every blob again, whatever the remote claims to have. */
   repair?: boolean | undefined;
+  /** Lets a checkpoint go as a carrier where that is much cheaper than a whole image. */
+  mayCarry?: boolean | undefined;
 }
 
 export interface PushResult extends TagOutcomes {
+  /** Set when the newest checkpoint went as a carrier: since when `latest` is behind, in milliseconds since 1970. */
+  carriedSince?: number | undefined;
   remote: string;
   attachments: number;
   /** The newest checkpoint sent has sealed secrets, and they stayed here. */
@@ -46,6 +52,7 @@ interface Push extends Tagging {
   /** Blobs that the remote is known to have. */
   delivered: Set<string>;
   mountSource(blob: Descriptor): string | undefined;
+  carriedSince?: number | undefined;
 }
 
 function tagsOf({ digest, number, names }: Outgoing): string[] {
@@ -101,30 +108,37 @@ function mustStayLocal({ options }: Push, { digest, number, names }: Outgoing, a
 async function pushOne(push: Push, outgoing: Outgoing, alone: boolean): Promise<number> {
   const { options, repository, memory, seen } = push;
   const { digest, number, attached } = outgoing;
-  const { store, recipients = [], repair = false } = options;
+  const { store, recipients = [], repair = false, mayCarry = false } = options;
   const isThere = (tag: string): boolean => seen.get(tag) === digest;
-  for (const tag of tagsOf(outgoing).filter(isThere)) rememberTag(memory, tag, digest);
   let numbered = number ? [withoutAlias(number, digest), aliasOf(number, digest)].find(isThere) : undefined;
-  const names = outgoing.names.filter((tag) => !isThere(tag));
+  // A carrier may be ahead of a `latest` that is there.
+  const names = outgoing.names.filter((tag) => !isThere(tag) || (tag === LATEST && (push.force || mayCarry)));
+  for (const tag of tagsOf(outgoing).filter(isThere)) if (!names.includes(tag)) rememberTag(memory, tag, digest);
   const isNew = repair || !(numbered || tagsOf(outgoing).some(isThere));
   const manifest = (): RawManifest => storedManifest(store, digest);
 
   if (isNew && mustStayLocal(push, outgoing, alone)) return 0;
+  const sending = { ...operationOf(options), store, repository, memory, recipients };
+  const latest = seen.get(LATEST);
+  if (isNew && latest && mayCarry && !repair && !push.force) {
+    const since = await pushCarrier(
+      { ...sending, tagging: push, latest, sendReferrers: () => sendReferrers(sending, digest, attached, false) },
+      outgoing,
+    );
+    if (names.includes(LATEST)) push.carriedSince = since;
+    if (since !== undefined) return 0;
+  }
   if (isNew) await sendBlobs(push, blobsOf(readManifest(store, digest)));
   if (repair) await repository.putManifest(manifest());
   if (number && !numbered) numbered = await placeNumber(push, manifest(), number);
   // Before `latest` moves, so that whoever restores from it finds its secrets.
-  const sending = { ...operationOf(options), store, repository, memory, recipients };
   const attachments = await sendReferrers(sending, digest, attached, isNew);
   for (const tag of names) await placeName(push, manifest(), tag, tag === LATEST ? numbered : undefined);
   return attachments;
 }
 
-async function pushAll(
-  options: PushCheckpointsOptions,
-  repository: Repository,
-  memory: RemoteMemory,
-): Promise<PushResult> {
+async function pushAll(options: PushCheckpointsOptions, view: CarriedView, memory: RemoteMemory): Promise<PushResult> {
+  const repository = view.whole;
   const { store, workspaceId } = options;
   const outgoing = await selectOutgoing(store, store.layout(workspaceId), options);
   const whole = options.tag === undefined && options.digests === undefined;
@@ -138,9 +152,10 @@ async function pushAll(
   const push: Push = {
     options,
     repository,
+    view,
     memory,
     seen,
-    lineage: lineageOf(store, workspaceId, repository),
+    lineage: lineageOf(store, workspaceId, view),
     outcomes: { pushed: [], diverged: [], renumbered: [], behind: [] },
     force: options.force === true,
     delivered: new Set(trusting ? bases.flatMap((digest) => knownBlobs(store, digest)) : []),
@@ -176,6 +191,7 @@ async function pushAll(
     ...push.outcomes,
     attachments,
     secretsWithheld,
+    carriedSince: push.carriedSince,
     bytesSent: repository.traffic.sent,
   };
 }
@@ -184,7 +200,7 @@ async function pushAll(
 export function pushCheckpoints(options: PushCheckpointsOptions): Promise<PushResult> {
   const { store, workspaceId, remote } = options;
   return withBentoErrors(() =>
-    withRepository(parseRemote(remote), "push", options, (repository) =>
+    withRemote(parseRemote(remote), "push", options, (repository) =>
       store.keepingBlobs(options, () =>
         withMemory(store, workspaceId, repository.name, (memory) => pushAll(options, repository, memory)),
       ),

@@ -1,6 +1,9 @@
 // Writes tags on a remote without overwriting anyone's history.
+
 import { BentoError } from "../errors.ts";
+import { LATEST } from "../history/tags.ts";
 import type { RawManifest, Repository } from "../oci/repository.ts";
+import { type CarriedView, LATEST_CARRIER, shortDigest } from "./carriers.ts";
 import type { Lineage } from "./lineage.ts";
 import { type RemoteMemory, rememberTag } from "./memory.ts";
 import { aliasOf, type Divergence, withoutAlias } from "./tag-names.ts";
@@ -17,7 +20,9 @@ export interface TagOutcomes {
 }
 
 export interface Tagging {
+  /** The whole images. */
   repository: Repository;
+  view: CarriedView;
   memory: RemoteMemory;
   lineage: Lineage;
   outcomes: TagOutcomes;
@@ -70,7 +75,7 @@ export function placeNumber(tagging: Tagging, manifest: RawManifest, number: str
 
 type Verdict = "move" | "behind" | "diverged";
 
-async function judge({ memory, lineage }: Tagging, tag: string, ours: string, theirs: string): Promise<Verdict> {
+export async function judge({ memory, lineage }: Tagging, tag: string, ours: string, theirs: string): Promise<Verdict> {
   const agreed = memory.tags.get(tag);
   // Replacing what we put there ourselves, as after a rollback, hides nobody else's work.
   if (agreed?.digest === theirs && agreed.ours) return "move";
@@ -81,21 +86,35 @@ async function judge({ memory, lineage }: Tagging, tag: string, ours: string, th
 
 /** Moves a name such as `latest` to a checkpoint, unless that would hide other work. */
 export function placeName(tagging: Tagging, manifest: RawManifest, tag: string, numbered?: string): Promise<void> {
-  const { repository, memory, outcomes } = tagging;
+  const { repository, view, memory, outcomes } = tagging;
   const { digest } = manifest;
   return repository.exclusively(async () => {
-    const theirs = await repository.resolve(tag);
-    if (theirs === digest) return rememberTag(memory, tag, digest);
-    if (theirs === undefined) return write(tagging, manifest, tag);
-    const verdict = await judge(tagging, tag, digest, theirs);
-    if (verdict === "move") return write(tagging, manifest, tag);
+    const whole = await repository.resolve(tag);
+    if (whole === undefined) return write(tagging, manifest, tag);
+    const carrier = tag === LATEST ? await view.carrierAfter(whole) : undefined;
+    const theirs = carrier?.checkpoint ?? whole;
+    if (theirs === digest) return carrier ? write(tagging, manifest, tag) : rememberTag(memory, tag, digest);
+    const continued = carrier?.continues ?? [];
+    const position = continued.indexOf(shortDigest(digest));
+    const judged = await judge(tagging, tag, digest, theirs);
+    const verdict = judged === "diverged" && position >= 0 ? "behind" : judged;
+    // The whole image catches up part of the way, and the carrier stays ahead of it.
+    if (verdict === "behind" && !tagging.force && position > continued.indexOf(shortDigest(whole))) {
+      return write(tagging, manifest, tag);
+    }
+    const move = async (): Promise<void> => {
+      // The carrier would still count if it continues this checkpoint, so its tag is overwritten too.
+      if (position >= 0) await repository.putManifest(manifest, LATEST_CARRIER);
+      await write(tagging, manifest, tag);
+    };
+    if (verdict === "move") return move();
     if (tagging.force) {
-      const displaced = await repository.getManifest(theirs);
+      const displaced = await view.getManifest(theirs);
       if (displaced) {
-        await repository.putManifest(displaced, aliasOf(tag, theirs));
+        await view.putManifest(displaced, aliasOf(tag, theirs));
         outcomes.pushed.push({ tag: aliasOf(tag, theirs), digest: theirs });
       }
-      return write(tagging, manifest, tag);
+      return move();
     }
     if (verdict === "behind") return void outcomes.behind.push(tag);
     if (!numbered) await writeAlias(tagging, manifest, tag);

@@ -62,6 +62,11 @@ function rememberRemote({ dir, settings }: Workspace, remote: string, options: S
 
 /** Pushes a workspace's checkpoints, newest first. Check `diverged` in the result: it is not thrown. */
 export function push(options: PushOptions): Promise<PushResult> {
+  return pushWorkspace(options);
+}
+
+/** `push`, for a caller that will follow a carrier with a whole image. */
+export function pushWorkspace(options: PushOptions & { mayCarry?: boolean }): Promise<PushResult> {
   return withBentoErrors(async () => {
     const workspace = loadWorkspace(options.dir, options);
     const { dir, store, settings, env } = workspace;

@@ -37,7 +37,7 @@ export async function capture(side: OwnSide, request: Requests["capture"]): Prom
     const remote = destination.repository ?? request.mirror;
     const hook = hooks && remote && { dir, settings, variables: { BENTO_REMOTE: remote } };
     if (hook) await runHook("pre_push", hook, side);
-    const outgoing = await sendCheckpoint(side, checkpoint, saved.workspaceId, destination);
+    const outgoing = await sendCheckpoint(side, checkpoint, saved.workspaceId, destination, !hooks);
     if (hook && destination.repository) await runHook("post_push", hook, side);
     const [unreadable, ignored] = [saved.unreadable.slice(0, MAX_LISTED), saved.ignored.slice(0, MAX_LISTED)];
     return { outgoing, tag: isTag(saved.tag) ? saved.tag : "untagged", freeze: frozen, unreadable, ignored };
@@ -109,6 +109,7 @@ async function sendCheckpoint(
   checkpoint: Checkpoint,
   workspaceId: string,
   destination: Requests["send"]["destination"],
+  isLaterRound = false,
 ): Promise<Outgoing> {
   const { store, settings, env } = workspaceOf(side);
   const { digest, size, manifest } = checkpoint;
@@ -121,8 +122,14 @@ async function sendCheckpoint(
       workspaceId,
       remote,
       digests: [digest],
+      mayCarry: isLaterRound,
       recipients: [...new Set([recipient, ...others, ...(side.sandbox ? sidecarRecipients(side.dir, env) : [])])],
     });
+    if (pushed.carriedSince !== undefined && pushed.pushed.length > 0) {
+      side.onNote?.(
+        `The latest changes went to ${remote} as a delta. Other tools see them after the next whole push, by a sidecar or \`bento push\`.`,
+      );
+    }
     for (const { tag, keptAs } of pushed.diverged) {
       side.onNote?.(`${tag} in ${remote} has another history, and was left alone. This checkpoint is ${keptAs} there.`);
     }

@@ -1,13 +1,15 @@
 // Keeps the remote's `latest` on the work that a replacement should get, when others push there too.
+
 import { hostname } from "node:os";
 import { buffer } from "node:stream/consumers";
 import { BentoError, messageOf, withBentoErrors } from "../../core/errors.ts";
 import { parseConfig } from "../../core/format/label.ts";
 import { LATEST, listCheckpoints } from "../../core/history/tags.ts";
 import { parseRemote } from "../../core/oci/reference.ts";
-import { type Repository, withRepository } from "../../core/oci/repository.ts";
+import type { Repository } from "../../core/oci/repository.ts";
 import { annotations } from "../../core/oci/spec.ts";
 import type { Env } from "../../core/operation.ts";
+import { withRemote } from "../../core/sync/carriers.ts";
 import { parseCheckpointManifest } from "../../core/sync/fetch.ts";
 import type { PushResult } from "../../core/sync/sync.ts";
 import { aliasOf, type Divergence } from "../../core/sync/tag-names.ts";
@@ -229,7 +231,7 @@ export class Latest {
   ): Promise<T> {
     const operation = { env: { ...defaults, ...this.options.env }, signal };
     const remote = parseRemote(this.options.remote);
-    return this.contacting(() => withBentoErrors(() => withRepository(remote, "push", operation, work)));
+    return this.contacting(() => withBentoErrors(() => withRemote(remote, "push", operation, work)));
   }
 
   private async contacting<T>(work: () => Promise<T>): Promise<T> {

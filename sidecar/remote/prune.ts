@@ -4,9 +4,10 @@ import { automaticPolicy, retainedCheckpoints } from "../../core/history/retenti
 import { type CheckpointSummary, listCheckpoints } from "../../core/history/tags.ts";
 import { PARALLEL_LOOKUPS } from "../../core/oci/copy.ts";
 import { parseRemote } from "../../core/oci/reference.ts";
-import { type Repository, withRepository } from "../../core/oci/repository.ts";
+import type { Repository } from "../../core/oci/repository.ts";
 import { annotations, parseManifest } from "../../core/oci/spec.ts";
 import type { Env } from "../../core/operation.ts";
+import { withRemote } from "../../core/sync/carriers.ts";
 import { rememberTag, withMemory } from "../../core/sync/memory.ts";
 import { pruneRemote } from "../../core/sync/sync.ts";
 import { isNumberTag } from "../../core/sync/tag-names.ts";
@@ -40,7 +41,7 @@ export function remotePruner({
     try {
       const workspace = loadWorkspace(dir, { env });
       const { store, id, head, settings } = workspace;
-      await withRepository(parseRemote(remote), "push", { env, signal }, (repository) => survey(repository, known));
+      await withRemote(parseRemote(remote), "push", { env, signal }, (repository) => survey(repository, known));
       const all = [...known.values()].sort((a, b) => Date.parse(a.created) - Date.parse(b.created));
       const local = listCheckpoints(store, id);
       const own = ownLine(workspace, all, local).filter((checkpoint) => checkpoint.message === message);

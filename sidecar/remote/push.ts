@@ -3,15 +3,20 @@ import { runHook } from "../../core/config/hooks.ts";
 import { readManifest } from "../../core/history/attachments.ts";
 import { listCheckpoints } from "../../core/history/tags.ts";
 import { blobsOf } from "../../core/oci/copy.ts";
+import { numberVariable } from "../../core/oci/registry/retry.ts";
 import type { Store } from "../../core/oci/store.ts";
 import type { Env } from "../../core/operation.ts";
 import { withMemory } from "../../core/sync/memory.ts";
-import { type PushResult, push } from "../../core/sync/sync.ts";
+import { type PushResult, pushWorkspace } from "../../core/sync/sync.ts";
 import { isNumberTag } from "../../core/sync/tag-names.ts";
 import { loadWorkspace, type Workspace } from "../../core/workspace/workspace.ts";
 import { type Log, logFailure, noteOnce } from "../log.ts";
 import { isPinTag, type Pins, pinName } from "../watch/pins.ts";
 import type { Latest } from "./latest.ts";
+
+/** How long other tools may see an older checkpoint than bento does. */
+const WHOLE_IMAGE_SECONDS = 15 * 60;
+const RETRY_MS = 60_000;
 
 export interface SenderOptions {
   dir: string;
@@ -20,6 +25,8 @@ export interface SenderOptions {
   remote: string;
   latest: Latest;
   pins: Pins;
+  /** Called when `catchUp` has work to do. */
+  onWholeImageDue(): void;
 }
 
 /** Sends checkpoints to the remote, with their hooks and pins. */
@@ -33,10 +40,14 @@ export class Sender {
   private lastHead: string | undefined;
   /** The last head that was pushed before the store was deleted. */
   private lostHead: string | undefined;
+  private readonly maxLagMs: number;
+  /** Set while the remote has the head only as a carrier. */
+  private carried: { head: string; dueAt: number; timer: NodeJS.Timeout } | undefined;
 
   constructor(options: SenderOptions) {
     this.options = options;
     this.onNote = noteOnce(options.log);
+    this.maxLagMs = 1000 * numberVariable(options.env, "BENTO_WHOLE_IMAGE_INTERVAL", WHOLE_IMAGE_SECONDS);
   }
 
   /** Resolves to whether the remote got anything new. */
@@ -51,7 +62,8 @@ export class Sender {
     const results: PushResult[] = [];
     const send = async (digests: string[], asLatest: string | null, force = false): Promise<PushResult> => {
       const choices = { digests, latest: asLatest, force, remember: false, skipHooks: true, mayBeMissing: true };
-      const result = await push({ ...operation, ...choices, dir, remote });
+      const result = await pushWorkspace({ ...operation, ...choices, dir, remote, mayCarry: this.maxLagMs > 0 });
+      if (asLatest) this.noteCarried(asLatest, result.carriedSince && result.carriedSince + this.maxLagMs);
       for (const one of digests) this.sent.add(one);
       results.push(result);
       return result;
@@ -73,6 +85,37 @@ export class Sender {
     log.info({ digest, tags, bytesSent }, `Pushed ${tags.join(", ")}`);
     await runHook("post_push", hook, operation);
     return true;
+  }
+
+  /** Pushes the head as a whole image if it is only carried, and that is due or asked for `now`. It never throws. */
+  async catchUp(signal: AbortSignal, now = false): Promise<void> {
+    const { dir, env, log, remote } = this.options;
+    if (!this.carried || (!now && Date.now() < this.carried.dueAt)) return;
+    const { head } = this.carried;
+    try {
+      const operation = { env, signal, onNote: this.onNote };
+      const choices = { digests: [head], latest: head, remember: false, skipHooks: true, mayBeMissing: true };
+      const { pushed, bytesSent } = await pushWorkspace({ ...operation, ...choices, dir, remote });
+      this.noteCarried(head, undefined);
+      const tags = pushed.map(({ tag }) => tag);
+      if (tags.length === 0) return;
+      log.info({ digest: head, tags, bytesSent }, `Pushed ${tags.join(", ")} as a whole image`);
+      const settings = existsSync(dir) ? this.workspace().settings : {};
+      await runHook("post_push", { dir, settings, variables: { BENTO_REMOTE: remote } }, operation);
+    } catch (error) {
+      if (this.carried) this.noteCarried(head, Date.now() + RETRY_MS);
+      if (signal.aborted && !now) return;
+      logFailure(log, "warn", "The work is pushed, but tools other than bento may see an earlier checkpoint", error);
+    }
+  }
+
+  private noteCarried(head: string, dueAt: number | undefined): void {
+    clearTimeout(this.carried?.timer);
+    this.carried = undefined;
+    if (dueAt === undefined) return;
+    // A timer can fire a little early.
+    const timer = setTimeout(this.options.onWholeImageDue, Math.max(0, dueAt - Date.now()) + 100).unref();
+    this.carried = { head, dueAt, timer };
   }
 
   /** What else went with the store cannot be told any more, so the remote's newest checkpoint is pinned. */

@@ -1,0 +1,87 @@
+// A large database that changes a little costs a sidecar and a migration what changed.
+
+import { execFileSync } from "node:child_process";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { containerName, inside } from "../support/containers.ts";
+import { scratch } from "../support/scratch.ts";
+import { busyboxImage, describeWith, runTool, services, uniqueName } from "../support/services.ts";
+import { sandbox } from "../support/sidecar.ts";
+
+const FILL = "create table t(v); insert into t select randomblob(1000) from generate_series(1, 8000)";
+const sql = (dir: string, text: string) => execFileSync("sqlite3", [join(dir, "app.db"), text], { encoding: "utf8" });
+const rowsIn = (dir: string) => Number(sql(dir, "select count(*) from t"));
+
+describeWith(["registry", "skopeo", "umoci"], "a sidecar", () => {
+  async function rowsForOtherTools(remote: string): Promise<number> {
+    const { root } = sandbox().machine;
+    const copy = ["copy", "--quiet", "--src-tls-verify=false", `docker://${remote}:latest`, `oci:${root}/image:latest`];
+    await runTool("skopeo", ["--insecure-policy", ...copy]);
+    await runTool("umoci", ["raw", "unpack", "--image", `${root}/image:latest`, `${root}/files`]);
+    return rowsIn(`${root}/files`);
+  }
+
+  test("pushes little for each row, loses none to SIGKILL, and ends with a whole image", async () => {
+    const remote = `${services.registry}/${uniqueName("rows")}`;
+    const args = ["sidecar", "--remote", remote, "--debounce", "3600"];
+    const first = sandbox();
+    sql(first.dir, FILL);
+    const killed = first.start(args);
+    await killed.logs("Pushed cp-1");
+    for (let row = 1; row <= 4; row++) {
+      sql(first.dir, "insert into t values (randomblob(1000))");
+      await first.json("save");
+      await killed.logs(`Pushed bento-carrier-cp-${row + 1}`);
+    }
+    const [, ...later] = [...killed.output.stderr.matchAll(/bytesSent\D+(\d+)/g)].map(([, bytes]) => Number(bytes));
+    expect(later).toHaveLength(4);
+    expect(Math.max(...later)).toBeLessThan(300_000);
+    await killed.stop("SIGKILL");
+    expect(await rowsForOtherTools(remote)).toBe(8000);
+
+    const second = sandbox();
+    const replacement = second.start(args);
+    await replacement.logs("Restored cp-5");
+    expect(rowsIn(second.dir)).toBe(8004);
+    sql(second.dir, "insert into t values (randomblob(1000))");
+    expect((await replacement.stop()).code).toBe(0);
+    expect(replacement.output.stderr).toMatch(/Pushed bento-carrier-cp-6.*Pushed cp-6, latest as a whole image/s);
+    expect(await rowsForOtherTools(remote)).toBe(8005);
+  });
+
+  test("that is idle pushes the whole image when its time is up", async () => {
+    const remote = `${services.registry}/${uniqueName("idle")}`;
+    const box = sandbox({ env: { BENTO_WHOLE_IMAGE_INTERVAL: "1" } });
+    sql(box.dir, FILL);
+    const sidecar = box.start(["sidecar", "--remote", remote, "--debounce", "3600"]);
+    await sidecar.logs("Pushed cp-1");
+    sql(box.dir, "insert into t values (1)");
+    await box.json("save");
+    await sidecar.logs("Pushed cp-2, latest as a whole image");
+    expect(await rowsForOtherTools(remote)).toBe(8001);
+  });
+});
+
+describeWith(["docker", "registry"], "a migration", () => {
+  // Busybox has no SQLite, so this writes as SQLite does: a counter in the header, and a page further in.
+  const COMMIT = "echo $i | dd of=app.db bs=1 conv=notrunc";
+  const WRITER = [
+    "sh",
+    "-c",
+    `while :; do i=$((i+1)); ${COMMIT} seek=5000000; ${COMMIT} seek=0; sleep 0.05; done 2>&-`,
+  ];
+
+  test.each(["relay", "registry"])("sends a busy file about once, by %s", async (route) => {
+    const machine = scratch({ env: { ...services.env, BENTO_PLAINHTTP: "1" } });
+    const [app, one, two] = [machine.dir("app"), containerName("one"), containerName("two")];
+    sql(app, FILL);
+    await machine.json(["migrate", app, `docker://${one}`, "--image", busyboxImage(), "--", ...WRITER]);
+    const via = route === "relay" ? [] : ["--via", `${services.containerRegistry}/${uniqueName("busy")}`];
+    const args = ["migrate", `docker://${one}`, `docker://${two}`, ...via, "--keep-running", "--", "sleep", "1000"];
+    const { bytesSent, digest } = await machine.json(args);
+    expect(bytesSent).toBeGreaterThan(8_000_000);
+    expect(bytesSent).toBeLessThan(1.1 * 8_200_000);
+    const hashIn = (name: string, read: string) => inside(name, `cd /workspace && ${read} | sha256sum`);
+    expect(await hashIn(two, "cat app.db")).toBe(await hashIn(one, `/opt/bento/bin/bento cat ${digest} app.db`));
+  });
+});
