@@ -10,6 +10,7 @@ import type { SidecarStatus } from "./control/protocol.ts";
 import { type Handlers, serveControl } from "./control/server.ts";
 import { type Log, logFailure } from "./log.ts";
 import { DEFAULT_GRACE_MS, type SidecarOptions } from "./options.ts";
+import { repairUnlessJustOpened } from "./remote/repair.ts";
 import { restoreWorkspace } from "./remote/restore.ts";
 import { type Child, startChild, type Workload } from "./workload/child.ts";
 import { recordExit } from "./workload/launch-record.ts";
@@ -137,6 +138,7 @@ export async function runSidecar(run: SidecarRun): Promise<SidecarOutcome> {
     http = options.http && (await serveHttp(options.http, { status, counters: checkpointer.counters }));
     const interrupted = AbortSignal.any([stopping.signal, retired.signal]);
     const restoring = { dir, env, log, options, signal: interrupted };
+    if (!run.restore) await repairUnlessJustOpened(restoring);
     const inheritance = run.restore ? await restoreWorkspace(restoring) : { unpushed: [] };
     if (inheritance && !interrupted.aborted) {
       if (workload?.command.length) await startWorkload(workload);

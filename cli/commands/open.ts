@@ -13,6 +13,9 @@ interface Flags {
   path?: string[];
   backup: boolean;
   dryRun?: boolean;
+  keepTimes?: boolean;
+  includeMounts?: boolean;
+  repair?: boolean;
   trust?: boolean;
   allowExternal?: boolean;
   privateKey?: string;
@@ -31,6 +34,15 @@ export function define(command: Command): void {
     .option("--path <path>", "restore only this file or folder (repeatable)", repeated)
     .option("--no-backup", "make no backup first")
     .option("--dry-run", "show what would change")
+    .option("--keep-times", "give changed files their saved times, which a build may take for no change")
+    .option("--include-mounts", "also change what was mounted in the workspace after the checkpoint")
+    .addOption(
+      new Option("--repair", "restore only the head's files that a power cut has cut short").conflicts([
+        "path",
+        "layers",
+        "skipLayers",
+      ]),
+    )
     .option("--trust", "approve the checkpoint's hooks and other sensitive settings")
     .option("--allow-external", "write files outside the workspace besides its agent sessions")
     .option("--private-key <file>", "the key that opens the checkpoint's secrets")

@@ -2,10 +2,10 @@ import * as fs from "node:fs";
 import { BentoError, errno } from "../errors.ts";
 import { type Entry, isOutside, NO_STAMP, type Stamp, unsafeArchive } from "../format/entry.ts";
 import { type Stamps, stampsFrom } from "../format/stamps.ts";
-import { readFully, setFileTime, writeFully } from "../fs/io.ts";
+import { readFully, setFileTime, writeFully, writeSparsely } from "../fs/io.ts";
 import { parentOf, toNative } from "../fs/names.ts";
 import { assertNameFits, nameCollision } from "../fs/portable-names.ts";
-import type { StoredBlob } from "../oci/blob-reader.ts";
+import { openBlob, type StoredBlob } from "../oci/blob-reader.ts";
 import { digestOf, hexOf } from "../oci/spec.ts";
 import { addEntries, type EntryCount } from "./entry-count.ts";
 import { readShard } from "./shard-reader.ts";
@@ -13,6 +13,9 @@ import type { ContentSink } from "./tar-reader.ts";
 
 /** Free space is checked only for files this large. For a smaller one, the write itself fails quickly. */
 const CHECK_ROOM_FROM_BYTES = 64 * 1024 * 1024;
+const BEST_GZIP_RATIO = 1032;
+/** A checkpoint does not say where a file had holes, so one this large gets them wherever it has long runs of zeros. */
+const SPARSE_FROM_BYTES = 1024 * 1024;
 
 export interface Owner {
   uid: number;
@@ -57,10 +60,15 @@ export function stagedPath({ root }: Pick<Staging, "root">, path: string): strin
   return isOutside(path) ? `${root}/outside/${hexOf(digestOf(path))}` : `${root}/in/${path}`;
 }
 
-function assertRoomFor({ root }: Staging, { path, size }: Entry): void {
+function assertRoomFor({ root }: Staging, { path, size }: Entry, blob: StoredBlob): void {
+  const reader = openBlob(blob);
+  const blobBytes = reader.size;
+  reader.close();
+  // Zeros take no room, so all that is sure is the compressed size, if the blob can hold such a file at all.
+  const atLeast = size <= blobBytes * BEST_GZIP_RATIO ? Math.min(size, blobBytes) : size;
   const { blocks, bfree, bsize } = fs.statfsSync(root);
   // Some network file systems report no size at all.
-  if (blocks === 0 || size <= bfree * bsize) return;
+  if (blocks === 0 || atLeast <= bfree * bsize) return;
   throw new BentoError("DISK_FULL", `${path} needs ${size} bytes, and the disk has ${bfree * bsize} free`, {
     hint: "Free some space, or leave the file's layer out with --skip-layers.",
   });
@@ -74,7 +82,6 @@ function nameIsTaken({ root }: Staging, path: string, cause: unknown): BentoErro
 
 /** Writes one new file with its mode, time and owner. Its folder must exist. */
 export function stageFile(staging: Staging, entry: Entry, onDone?: (stamp: Stamp) => void): FileSink {
-  if (entry.size >= CHECK_ROOM_FROM_BYTES) assertRoomFor(staging, entry);
   let fd: number | undefined;
   try {
     fd = fs.openSync(toNative(stagedPath(staging, entry.path)), "wx", entry.mode & 0o777);
@@ -84,6 +91,7 @@ export function stageFile(staging: Staging, entry: Entry, onDone?: (stamp: Stamp
       : error;
   }
   const file = fd;
+  const mayHaveHoles = entry.size >= SPARSE_FROM_BYTES;
   let size = 0;
   const close = (): void => {
     if (fd !== undefined) fs.closeSync(fd);
@@ -91,10 +99,12 @@ export function stageFile(staging: Staging, entry: Entry, onDone?: (stamp: Stamp
   };
   return {
     write(chunk) {
-      writeFully(file, chunk, size);
+      if (mayHaveHoles) writeSparsely(file, chunk, size);
+      else writeFully(file, chunk, size);
       size += chunk.length;
     },
     end() {
+      if (mayHaveHoles) fs.ftruncateSync(file, size);
       if (staging.owner) fs.fchownSync(file, staging.owner.uid, staging.owner.gid);
       if (staging.keepTimes) setFileTime(file, entry.mtimeUs);
       let stat = fs.fstatSync(file);
@@ -175,6 +185,7 @@ export async function unpackShard(job: UnpackJob, checkAborted: () => void): Pro
         assertNameFits(as);
         makeFolder?.(parentOf(as));
       }
+      if (entry.size >= CHECK_ROOM_FROM_BYTES) assertRoomFor(staging, entry, job.blob);
       open = stageFile(staging, as === path ? entry : { ...entry, path: as }, (stamp) => {
         stamps[position] = stamp;
       });

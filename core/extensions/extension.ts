@@ -118,6 +118,10 @@ export interface Agent {
   locate(host: Host, path: string): Target | undefined;
   /** For files that need more than `placeFile`. Returns whether anything was written; throws to withhold. */
   place?(delivery: Delivery, incoming: StagedFile, target: Target): boolean;
+  /** After how many days without a write the agent deletes a session's files. */
+  cleansUpAfterDays?(host: Host): number;
+  /** For an agent that reads a session's age from its content: says there that it was last used at `time`. */
+  markUsed?(file: string, time: Date): void;
   /** The conversation in a session file's entries. It may be given only the entries that are new. */
   messages(entries: Iterable<Json>): Iterable<Message>;
   /** The command that continues a session. */

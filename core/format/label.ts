@@ -35,6 +35,12 @@ export interface FileInGit {
   objects: { id: string; file: string }[];
 }
 
+/** What was mounted at a path in the workspace. */
+export interface MountId {
+  path: string;
+  id: string;
+}
+
 /** Go bento's record of the placeholders in one file. */
 export interface ScrubRecord {
   path: string;
@@ -70,6 +76,8 @@ export interface Label {
   scannedWith?: string | undefined;
   sealed?: SealedFile[] | undefined;
   inGit?: FileInGit[] | undefined;
+  /** The mounts whose files are in the checkpoint. Absent from early checkpoints. */
+  mounts?: MountId[] | undefined;
   /** Paths that could not be read, and are not in the checkpoint. */
   unreadable?: string[] | undefined;
   scrubRecords?: ScrubRecord[] | undefined;
@@ -111,6 +119,7 @@ const labelSchema = z.looseObject({
   inGit: z.optional(
     z.array(z.object({ path: z.string(), objects: z.array(z.object({ id: z.string(), file: z.string() })) })),
   ),
+  mounts: z.optional(z.array(z.object({ path: z.string(), id: z.string() }))),
   unreadable: z.optional(strings),
   scrubRecords: z.optional(
     z.array(

@@ -67,7 +67,7 @@ export function writeFileAtomic(path: string, data: string | Uint8Array, options
 }
 
 /** Flushes a file to disk in the background. */
-export async function syncFile(path: string): Promise<void> {
+export async function syncFile(path: string | Buffer): Promise<void> {
   const fd = openSync(path, "r+");
   try {
     await new Promise<void>((resolve, reject) => fsync(fd, (error) => (error ? reject(error) : resolve())));

@@ -15,6 +15,20 @@ export function writeFully(fd: number, buffer: Buffer, position: number): void {
   for (let done = 0; done < buffer.length; ) done += writeSync(fd, buffer, done, buffer.length - done, position + done);
 }
 
+const ZEROS = Buffer.alloc(16 * 1024);
+
+/** Like `writeFully` in a new file, but skips blocks of zeros. The caller sets the file's length at the end. */
+export function writeSparsely(fd: number, buffer: Buffer, position: number): void {
+  let unwritten = 0;
+  for (let start = 0, end = 0; start < buffer.length; start = end) {
+    end = Math.min(buffer.length, start + ZEROS.length - ((position + start) % ZEROS.length));
+    if (buffer[start] !== 0 || ZEROS.compare(buffer, start, end, 0, end - start) !== 0) continue;
+    writeFully(fd, buffer.subarray(unwritten, start), position + unwritten);
+    unwritten = end;
+  }
+  writeFully(fd, buffer.subarray(unwritten), position + unwritten);
+}
+
 export function microseconds(nanoseconds: BigIntStats["mtimeNs"]): number {
   return Number((nanoseconds < 0n ? nanoseconds - 999n : nanoseconds) / 1000n);
 }

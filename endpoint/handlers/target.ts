@@ -41,6 +41,7 @@ export async function openCheckpoint(side: OwnSide, request: Requests["open"]): 
     dir: side.dir,
     ref: digest,
     trust,
+    keepTimes: true,
     verify: final,
     relocate: final,
     skipHooks: !final,
@@ -79,7 +80,7 @@ export async function revert(side: OwnSide, request: Requests["revert"]): Promis
   // The source goes on, so the work must not run here too.
   if (launched && side.sidecar && (await side.sidecar.status(side)).pid !== earlierSidecar) await withdraw(side);
   const { record } = workspaceOf(side);
-  const undo = { ...operationOf(side), dir: side.dir, relocate: false, skipHooks: true };
+  const undo = { ...operationOf(side), dir: side.dir, keepTimes: true, relocate: false, skipHooks: true };
   if (record?.opening || (backup !== undefined && record?.undo?.digest === backup))
     await open({ ...undo, ref: "undo" });
   else if (backup !== undefined) await open({ ...undo, ref: backup });

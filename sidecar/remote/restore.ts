@@ -1,4 +1,5 @@
 // What a sidecar does to its workspace before the workload starts.
+
 import { existsSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
@@ -19,6 +20,7 @@ import { type Log, logFailure, noteOnce } from "../log.ts";
 import type { SidecarOptions } from "../options.ts";
 import { isEmptyDirectory } from "../user.ts";
 import { type Claim, readClaim } from "./claim.ts";
+import { repairAfterPowerCut } from "./repair.ts";
 import { readStanding } from "./standing.ts";
 
 /** A workspace that has its files can start without the registry, so it does not wait for one that is down. */
@@ -79,6 +81,7 @@ async function attempt(context: RestoreOptions): Promise<Inheritance> {
   try {
     const impatient = { ...context, env: { ...IMPATIENT, ...env } };
     await recoverHead(impatient, workspace);
+    await repairAfterPowerCut(context);
     const current = loadWorkspace(dir, { env });
     const comparison = await compare(impatient, current);
     if (!comparison || !(await canMoveOn(context, current, comparison))) {

@@ -24,7 +24,7 @@ faultTest("eight processes save, open and collect in one store", async ({ machin
       const mine = snapshot(writeTree(dir, { "scratch.txt": name }));
       const second = await step(1, ["save", "--tag", name]);
       saved.set(second.digest, mine);
-      await step(2, ["open", base]);
+      await step(2, ["open", base, "--keep-times"]);
       expectFiles(dir, files);
       removeTree(dir);
       return [first.digest, second.digest];

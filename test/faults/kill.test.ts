@@ -19,16 +19,16 @@ describe("SIGKILL", () => {
     const [digest, files] = random.pick([...saved]);
     edit(150);
     const unsaved = snapshot(cwd);
-    await kill(["open", digest]);
+    await kill(["open", digest, "--keep-times"]);
     const present = Object.entries(snapshot(cwd)).filter(([path]) => !path.includes(".bento-tmp-"));
     const left = Object.fromEntries(present);
     if ([files, unsaved].every((whole) => differences(left, whole).length > 0)) {
       const attempt = await machine.bento(["save"], { cwd });
       expect(attempt.code, `a half-opened workspace was saved: ${differences(left, unsaved).slice(0, 5)}`).toBe(7);
     }
-    await run(["open", digest]);
+    await run(["open", digest, "--keep-times"]);
     expectFiles(cwd, files);
-    await run(["open", "undo"]);
+    await run(["open", "undo", "--keep-times"]);
     expectFiles(cwd, unsaved);
     await save();
   });

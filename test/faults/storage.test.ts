@@ -45,11 +45,11 @@ describeWith(["root"], "a full disk", () => {
       if (attempt.code === 0) saved.set(JSON.parse(attempt.stdout).digest, unsaved);
       expectFiles(cwd, unsaved);
 
-      const opened = await whileFull(world, ["open", digest]);
+      const opened = await whileFull(world, ["open", digest, "--keep-times"]);
       if (opened.code === 0) expectFiles(cwd, files);
-      await run(["open", digest]);
+      await run(["open", digest, "--keep-times"]);
       expectFiles(cwd, files);
-      await run(["open", "undo"]);
+      await run(["open", "undo", "--keep-times"]);
       expectFiles(cwd, unsaved);
       const newest = await save();
       await whileFull(world, ["gc", "--keep-last", "1000"]);
@@ -85,7 +85,7 @@ describe("a damaged store", () => {
 
     edit();
     const unsaved = snapshot(cwd);
-    const opened = await machine.bento(["open", "latest"], { cwd });
+    const opened = await machine.bento(["open", "latest", "--keep-times"], { cwd });
     expect([0, CORRUPT], opened.stderr).toContain(opened.code);
     expectFiles(cwd, opened.code === 0 ? saved.get(digest) : unsaved);
 

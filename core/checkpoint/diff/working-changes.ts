@@ -9,7 +9,8 @@ import { toNative } from "../../fs/names.ts";
 import { digestOf, hexOf } from "../../oci/spec.ts";
 import type { Operation } from "../../operation.ts";
 import { openVault } from "../../secrets/seal/vault.ts";
-import { scanWorkspace } from "../../workspace/scan.ts";
+import type { FileIndex } from "../../workspace/file-index.ts";
+import { type Scan, scanWorkspace } from "../../workspace/scan.ts";
 import type { Found } from "../../workspace/walk.ts";
 import type { Workspace } from "../../workspace/workspace.ts";
 import type { ListedShard } from "../read/contents.ts";
@@ -40,9 +41,21 @@ export async function workingChanges(
   checkpoint: Checkpoint | undefined,
   operation: Operation = {},
 ): Promise<{ changes: WorkingChange[]; unreadable: string[] }> {
-  const { store, dir, env } = workspace;
   const index = await loadIndex(workspace, undefined, operation);
   const scan = await scanWorkspace(workspace, index, { ...operation, maySkip: isSharedWith(checkpoint) });
+  return {
+    changes: await changesInScan(workspace, checkpoint, { scan, index }, operation),
+    unreadable: scan.unreadable,
+  };
+}
+
+/** The same for a scan that has been made, in the layers that it looked at. */
+export async function changesInScan(
+  { store, dir, env }: Workspace,
+  checkpoint: Checkpoint | undefined,
+  { scan, index }: { scan: Scan; index: FileIndex },
+  operation: Operation,
+): Promise<WorkingChange[]> {
   const shards = await withListings(
     store,
     checkpoint?.shards.filter(({ layer }) => scan.looksAt(layer)) ?? [],
@@ -71,7 +84,9 @@ export async function workingChanges(
         indexed !== undefined &&
         hasStamp(indexed.stamps, position, after as Found) &&
         seals.get(path)?.id === indexedSeals.get(path)?.id;
-      if (after && sameMetadata(before, after) && (type !== "file" || trusted())) return;
+      // A file that an open gave the current time still has its stamp.
+      const expected = after && type === "file" ? { ...before, mtimeUs: after.mtimeUs } : before;
+      if (after && sameMetadata(expected, after) && (type !== "file" || trusted())) return;
       const alike = after?.type === type && after.size === before.size && after.target === before.target;
       const change = { path, layer: shard.layer, before, shard, after, sameContent: alike, sealed: seals.has(path) };
       (alike && type === "file" ? lookAlike : changes).push(change);
@@ -121,7 +136,7 @@ export async function workingChanges(
   }
   const isReal = ({ before, after, sameContent }: WorkingChange): boolean =>
     !(sameContent && before && after && sameMetadata(hasTimes ? before : { ...before, mtimeUs: after.mtimeUs }, after));
-  return { changes: changes.filter(isReal).sort(byPath), unreadable: scan.unreadable };
+  return changes.filter(isReal).sort(byPath);
 }
 
 /** Whether a save could make a checkpoint now. It only stats, so a file that was merely touched counts. */

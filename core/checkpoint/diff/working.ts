@@ -29,7 +29,7 @@ export async function compareWithWorking(
   return { pairs: [...withoutImpliedFolders(pairs), ...settings], unreadable };
 }
 
-async function settingsChange(workspace: Workspace, { digest, label }: Checkpoint): Promise<Pair[]> {
+export async function settingsChange(workspace: Workspace, { digest, label }: Checkpoint): Promise<Pair[]> {
   const { settingsText, id, env, store, record, known } = workspace;
   if (!known) return [];
   const current = portableSettings(settingsText, id, env);

@@ -12,6 +12,8 @@ export interface Wanted {
   /** None for a file that is sealed whole, or a directory that only its content implies. */
   shard: ListedShard | undefined;
   position: number;
+  /** The saved time of a file that is sealed whole. That of `entry` may be a new one. */
+  sealedMtimeUs?: number;
 }
 
 /** The tree that a checkpoint describes, by path. */

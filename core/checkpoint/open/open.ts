@@ -13,7 +13,8 @@ import { loadWorkspace, type Workspace, withWorkspaceLock } from "../../workspac
 import { type Resolved, resolveCheckpoint } from "../read/resolve.ts";
 import { assertLayersExist, type Selection, selectionOf } from "../read/selection.ts";
 import { ownerFor } from "./prepare.ts";
-import { restore } from "./restore.ts";
+import { narrowToRepair } from "./repair.ts";
+import { emptyResult, type MergedOpen, type Merging, type Request, restore } from "./restore.ts";
 import type { OpenOptions, OpenResult } from "./types.ts";
 
 /** An empty checkpoint, for undoing an interrupted open of an empty directory. */
@@ -27,6 +28,11 @@ const NOTHING: Checkpoint = {
 
 /** Makes a directory equal a checkpoint, after backing up what that changes. */
 export function open(options: OpenOptions): Promise<OpenResult> {
+  return openMerging(options, undefined);
+}
+
+/** Like `open`, but keeps what only the directory has changed since a checkpoint that both come from. */
+export function openMerging(options: OpenOptions, merging: Merging | undefined): Promise<MergedOpen> {
   return withBentoErrors(async () => {
     let target = loadWorkspace(options.dir, { ...options, mayBeMissing: true });
     const isUndo = options.ref === "undo";
@@ -46,12 +52,17 @@ export function open(options: OpenOptions): Promise<OpenResult> {
           await copyBlobs(source.store, workspace.store, resolved.checkpoint, options);
         // A backup's outside files came from this machine, so they need no approval.
         const chosen = isUndo ? { ...options, allowExternal: true } : options;
-        const request = { ...resolved, workspace, selection, isUndo, options: chosen };
+        const request: Request = { ...resolved, workspace, selection, isUndo, merging, options: chosen };
+        if (options.repair) {
+          const narrowed = await narrowToRepair(request);
+          if (!narrowed) return { result: emptyResult(request), checkpoint: resolved.checkpoint };
+          Object.assign(request, narrowed);
+        }
         const restored = await inDirectory(workspace.dir, options, () => restore(request));
         return { result: restored, checkpoint: resolved.checkpoint };
       }),
     );
-    if (options.dryRun || checkpoint === NOTHING) return result;
+    if (options.dryRun || options.repair || result.postponed || checkpoint === NOTHING) return result;
 
     const opened = loadWorkspace(target.dir, { env: target.env });
     if (options.relocate !== false) {

@@ -24,22 +24,33 @@ export interface Plan {
   modes: Wanted[];
   /** Children before their parents. */
   deletes: Found[];
+  /** Paths that stay as they are, or absent, whatever the checkpoint holds. */
+  untouched: Set<string>;
+  /** Whether a file that differs only in its time is replaced. */
+  exactTimes: boolean;
 }
 
-export function planOpen(request: OpenRequest, contents: Contents, existing: Existing, keepTimes: boolean): Plan {
+export interface PlanLimits extends Pick<Plan, "untouched" | "exactTimes"> {
+  mustNotDelete(path: string): boolean;
+}
+
+export function planOpen(request: OpenRequest, contents: Contents, existing: Existing, limits: PlanLimits): Plan {
+  const { untouched, exactTimes } = limits;
   const { checkpoint, selection } = request;
   const { goal } = contents;
   const { scan, index } = existing;
-  const plan: Plan = { writes: new Set(), toCompare: new Set(), modes: [], deletes: [] };
+  const plan: Plan = { writes: new Set(), toCompare: new Set(), modes: [], deletes: [], untouched, exactTimes };
   const indexed = new Map(index.shards.map((shard) => [shard.digest, shard]));
   const seals = new Map(checkpoint.label.sealed?.map((seal) => [seal.path, seal]));
   const indexedSeals = new Map(index.sealed.map((seal) => [seal.path, seal]));
+  const hasTimes = !isFromGoBento(checkpoint);
   assertPathsExist(selection, goal, scan);
 
   for (const wanted of goal.values()) {
     const { entry, shard, position } = wanted;
     const { path, type } = entry;
     const now = scan.found.get(path);
+    if (untouched.has(path)) continue;
     if (!selection.hasPath(path)) {
       const leadsToSelection =
         type === "directory" && selection.paths.some((root) => isWithin(root, path) && goal.has(root));
@@ -50,8 +61,11 @@ export function planOpen(request: OpenRequest, contents: Contents, existing: Exi
       if (shard && now.mode !== entry.mode) plan.modes.push(wanted);
     } else if (!shard) {
       const known = indexedSeals.get(path);
-      if (!(known?.seen && known.id === seals.get(path)?.id && sameStamp(known.seen, now))) plan.writes.add(wanted);
-    } else if (!sameMetadata(keepTimes ? entry : { ...entry, mtimeUs: now.mtimeUs }, now)) {
+      const seen = known?.id === seals.get(path)?.id ? known?.seen : undefined;
+      if (!seen || !sameStamp(seen, now) || (exactTimes && !sameMetadata(seen, now))) plan.writes.add(wanted);
+    } else if (
+      !sameMetadata(exactTimes || (type === "symlink" && hasTimes) ? entry : { ...entry, mtimeUs: now.mtimeUs }, now)
+    ) {
       plan.writes.add(wanted);
     } else if (type === "file") {
       const [before, seal] = [indexed.get(shard.digest), indexedSeals.get(path)];
@@ -66,8 +80,18 @@ export function planOpen(request: OpenRequest, contents: Contents, existing: Exi
     for (const wanted of goal.values())
       if (wanted.entry.path.startsWith(`${STORED_REPOSITORIES}/`)) plan.writes.add(wanted);
   }
-  plan.deletes = planDeletes(request, goal, scan, plan);
+  if (untouched.size > 0) addMissingFolders(goal, scan, plan);
+  plan.deletes = planDeletes(request, goal, scan, plan, limits.mustNotDelete);
   return plan;
+}
+
+/** A folder that was to stay deleted comes back if something is written into it. */
+function addMissingFolders(goal: Goal, scan: Scan, { writes }: Plan): void {
+  // The folders that are added are visited too.
+  for (const { entry } of writes) {
+    const folder = goal.get(parentOf(entry.path));
+    if (folder && scan.found.get(folder.entry.path)?.type !== "directory") writes.add(folder);
+  }
 }
 
 /** Notes that a file on disk equals its entry, for the index. */
@@ -98,7 +122,13 @@ function rulesOf(checkpoint: Checkpoint, local: Rules): Rules {
 }
 
 /** A path is deleted only if both the checkpoint's rules and the directory's would have saved it. */
-function planDeletes({ selection, checkpoint }: OpenRequest, goal: Goal, scan: Scan, plan: Plan): Found[] {
+function planDeletes(
+  { selection, checkpoint }: OpenRequest,
+  goal: Goal,
+  scan: Scan,
+  plan: Plan,
+  mustNotDelete: PlanLimits["mustNotDelete"],
+): Found[] {
   const theirs = matcherFor(rulesOf(checkpoint, scan.rules));
   const unknown = [...(checkpoint.label.unreadable ?? []), ...scan.unreadable];
   const holdsSurvivor = new Map<string, string>();
@@ -112,13 +142,17 @@ function planDeletes({ selection, checkpoint }: OpenRequest, goal: Goal, scan: S
 
   const replacedFolders = [...plan.writes]
     .filter(({ entry }) => entry.type !== "directory" && scan.found.get(entry.path)?.type === "directory")
-    .map(({ entry }) => entry.path);
+    .map(({ entry }) => entry.path)
+    // Such a write is dropped later.
+    .filter((path) => !mustNotDelete(path));
   const extras: Found[] = [];
   for (const found of scan.found.values()) {
     const { path, type, layer } = found;
     if (goal.has(path) || isOutside(path) || scan.unseenFolders.has(path)) continue;
     const isDirectory = type === "directory";
     const isCovered =
+      !plan.untouched.has(path) &&
+      !mustNotDelete(path) &&
       selection.hasPath(path) &&
       selection.hasLayer(layer) &&
       selection.hasLayer(theirs.layerOf(path, isDirectory)) &&
@@ -133,7 +167,7 @@ function planDeletes({ selection, checkpoint }: OpenRequest, goal: Goal, scan: S
     const survivor = holdsSurvivor.get(folder);
     if (survivor === undefined) continue;
     throw new BentoError("CONFLICT", `The checkpoint has a file at ${folder}, where this folder holds ${survivor}`, {
-      hint: "That path is ignored, unreadable or in a layer that is not being opened. Move it away first. Nothing was changed.",
+      hint: "That path is ignored, unreadable, mounted or in a layer that is not being opened. Move it away first. Nothing was changed.",
     });
   }
   return extras.filter(({ path }) => !holdsSurvivor.has(path)).sort((a, b) => (a.path < b.path ? 1 : -1));

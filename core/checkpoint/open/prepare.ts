@@ -11,7 +11,7 @@ import { assertNoCollisions } from "../../fs/portable-names.ts";
 import { operationOf } from "../../operation.ts";
 import type { IndexedShard } from "../../workspace/file-index.ts";
 import { scanWorkspace } from "../../workspace/scan.ts";
-import { removeStaging, stagingRoot } from "../../workspace/staging.ts";
+import { removeStaging } from "../../workspace/staging.ts";
 import type { ListedShard } from "../read/contents.ts";
 import { isSharedWith, loadIndex } from "../save/baseline.ts";
 import type { Contents, Existing, OpenRequest } from "./context.ts";
@@ -25,7 +25,7 @@ export function ownerFor(dir: string, { owner }: OpenOptions): Owner | undefined
   return uid === 0 && gid === 0 ? undefined : { uid, gid };
 }
 
-interface Prepared {
+export interface Prepared {
   contents: Contents;
   existing: Existing;
   staging: Staging;
@@ -37,10 +37,10 @@ interface Prepared {
 export async function prepare(
   { workspace, checkpoint, selection, options }: OpenRequest,
   head: Checkpoint | undefined,
+  root: string,
 ): Promise<Prepared> {
   const { dir, store } = workspace;
-  const keepTimes = !selection.isPartial && !isFromGoBento(checkpoint);
-  const staging: Staging = { root: stagingRoot(dir), owner: ownerFor(dir, options), keepTimes };
+  const staging: Staging = { root, owner: ownerFor(dir, options), keepTimes: !isFromGoBento(checkpoint) };
   const selected = checkpoint.shards.filter(({ layer }) => selection.hasLayer(layer));
   const stamps = new Map<ListedShard, Stamps>();
   let prestaged = false;
@@ -48,8 +48,8 @@ export async function prepare(
     removeStaging(dir);
     prestaged = selection.paths.length === 0 && readdirSync(dir).every((name) => name === SETTINGS_FILE);
     mkdirSync(staging.root, { mode: 0o700 });
-    for (const area of ["in", "outside"]) mkdirSync(`${staging.root}/${area}`);
   }
+  for (const area of ["in", "outside"]) mkdirSync(`${staging.root}/${area}`);
 
   const index = await loadIndex(workspace, prestaged ? undefined : head, options);
   let shards: ListedShard[] = [];
@@ -91,7 +91,7 @@ export async function prepare(
   });
   if (!prestaged) for (const shard of shards) stamps.set(shard, emptyStamps(shard.entries.length));
   // The staging area shows whether this file system ignores case.
-  if (existsSync(`${staging.root}/IN`)) {
+  if (!options.dryRun && existsSync(`${staging.root}/IN`)) {
     const paths = [...goal.keys()].filter((path) => !isOutside(path) && selection.hasPath(path));
     assertNoCollisions([SETTINGS_FILE, ...paths]);
   }

@@ -72,7 +72,7 @@ export async function indexAfterOpen(
       const seen =
         seal.kind === "file" && wanted && !isOutside(seal.path) ? statIfAsWanted(dir, staging, wanted) : undefined;
       const earlier = index.sealed.find(({ path, id }) => path === seal.path && id === seal.id);
-      return { ...seal, seen: seen ?? earlier?.seen };
+      return { ...seal, seen: seen ? { ...seen, mtimeUs: wanted?.sealedMtimeUs ?? seen.mtimeUs } : earlier?.seen };
     });
 
   // Once the clock has moved on, any write gives a new change time, so fresh stamps can be trusted.

@@ -5,6 +5,7 @@ import { SETTINGS_FILE } from "../../config/settings.ts";
 import { isOutside, unsafeArchive } from "../../format/entry.ts";
 import type { Label } from "../../format/label.ts";
 import { hasStamp } from "../../format/stamps.ts";
+import { syncFile } from "../../fs/atomic.ts";
 import { setFileTime, writeFully } from "../../fs/io.ts";
 import { parentOf, toNative } from "../../fs/names.ts";
 import { openVault } from "../../secrets/seal/vault.ts";
@@ -45,9 +46,12 @@ export async function restoreSecrets(
         continue;
       }
       wanted.entry = file.entry;
+      wanted.sealedMtimeUs = file.entry.mtimeUs;
       if (options.dryRun) continue;
       if (!isOutside(seal.path)) makeFolder(parentOf(seal.path));
       writeStaged(staging, file.entry, file.content);
+      // No shard has its size, so a power cut that emptied it would go unnoticed.
+      if (file.entry.mode & 0o200) await syncFile(toNative(stagedPath(staging, seal.path)));
     } else {
       const payload = await vault.get(seal.id);
       if (!payload) {

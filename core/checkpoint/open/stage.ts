@@ -3,6 +3,7 @@ import { INFLATION } from "../../archive/listing.ts";
 import { runJobs } from "../../archive/pool.ts";
 import { folderMaker, type Staging, stagedPath, stageFile } from "../../archive/unpack.ts";
 import { errno } from "../../errors.ts";
+import { dotGitOf } from "../../extensions/git/refs.ts";
 import { type Entry, isOutside, sameMetadata } from "../../format/entry.ts";
 import { mergeStamps, type Stamps } from "../../format/stamps.ts";
 import { sameBytes, utimesValue } from "../../fs/io.ts";
@@ -28,7 +29,7 @@ function firstNameOf(goal: Goal, { entry }: Wanted): Wanted | undefined {
 }
 
 /** The names of each hard-linked file, the first name first. */
-function hardLinkGroups(goal: Goal): Wanted[][] {
+export function hardLinkGroups(goal: Goal): Wanted[][] {
   const groups = new Map<Wanted, Wanted[]>();
   for (const wanted of goal.values()) {
     const first = firstNameOf(goal, wanted);
@@ -55,7 +56,8 @@ export async function stageFiles(
   // The second round stages the files that the first found to differ.
   for (let round = 0; round < 2; round++) {
     for (const group of groups.filter((names) => names.some((name) => plan.writes.has(name)))) {
-      for (const name of group.filter(({ entry }) => hasPath(entry.path))) plan.writes.add(name);
+      for (const name of group.filter(({ entry }) => hasPath(entry.path) && !plan.untouched.has(entry.path)))
+        plan.writes.add(name);
     }
     const jobs = new Map<ListedShard, ShardWork>();
     const jobFor = (shard: ListedShard): ShardWork => {
@@ -67,6 +69,8 @@ export async function stageFiles(
       const { entry, shard } = wanted;
       if (entry.type !== "file" || !shard || staged.has(wanted)) continue;
       staged.add(wanted);
+      // A dry run stages only what tells which commits would go.
+      if (request.options.dryRun && !existing.scan.found.has(dotGitOf(entry.path) ?? "")) continue;
       const { write } = jobFor(shard);
       write.set(entry.path, entry.path);
       const first = firstNameOf(goal, wanted);
@@ -94,7 +98,7 @@ async function unpack(
   work: Map<ListedShard, ShardWork>,
 ): Promise<string[]> {
   const jobs = [...work].map(([shard, job]) => ({
-    job: { ...job, blob: workspace.store.blob(shard.digest), staging: options.dryRun ? undefined : staging },
+    job: { ...job, blob: workspace.store.blob(shard.digest), staging },
     bytes: shard.size * INFLATION,
     onDone(result: { stamps: Stamps }): void {
       const ofShard = stamps.get(shard);
@@ -110,9 +114,10 @@ export function dropIfSame(contents: Contents, existing: Existing, staging: Stag
   const now = existing.scan.found.get(entry.path);
   const staged = toNative(stagedPath(staging, entry.path));
   if (now?.type !== "file" || entry.hardLinkTo || fs.lstatSync(staged).nlink > 1) return;
-  const expected = { ...entry, size: now.size, mtimeUs: staging.keepTimes ? entry.mtimeUs : now.mtimeUs };
+  const expected = { ...entry, size: now.size, mtimeUs: plan.exactTimes ? entry.mtimeUs : now.mtimeUs };
   if (!sameMetadata(expected, now) || !sameBytes(staged, toNative(onDisk(existing, entry.path)))) return;
   plan.writes.delete(wanted);
+  wanted.entry = expected;
   setStamp(contents, wanted);
   markUnchanged(contents, existing, wanted);
 }

@@ -25,10 +25,32 @@ export interface OpenOptions extends Operation {
   relocate?: boolean | undefined;
   /** Walks the result, and fails unless it equals the checkpoint. */
   verify?: boolean | undefined;
+  /**
+   * Gives every file its saved time. By default that is so only in an empty directory: elsewhere a file whose content
+   * changes gets the current time, so that the next build sees the change.
+   */
+  keepTimes?: boolean | undefined;
+  /** Also changes what is mounted in `dir` and was not when the checkpoint was saved. */
+  includeMounts?: boolean | undefined;
+  /** Restores only the files that a power cut has cut short, and makes no backup. `ref` must be the head. */
+  repair?: boolean | undefined;
   /** Runs no `post_restore` hook. */
   skipHooks?: boolean | undefined;
-  /** Whom the files belong to when root opens them. Default: the owner of `dir`. */
+  /** Whom the files belong to when root opens them. Default: the owner of the file replaced, or of the folder. */
   owner?: { uid: number; gid: number } | undefined;
+}
+
+/** What an open removes from one git repository. The backup has it. */
+export interface TakenAway {
+  /** Relative to the workspace; "." for its root. */
+  repository: string;
+  /** Newest first. */
+  commits: { id: string; subject: string }[];
+  branches: string[];
+  tags: string[];
+  stashes: { id: string; message: string }[];
+  /** Its refs change, but are in git's reftable format, so the lists are empty. */
+  refsUnknown?: boolean | undefined;
 }
 
 export interface OpenResult {
@@ -42,6 +64,9 @@ export interface OpenResult {
   deleted: string[];
   /** The checkpoint that holds the directory as it was. `created` is false when that was its head already. */
   backup?: { workspaceId: string; digest: string; tag: string; created: boolean } | undefined;
+  takenAway: TakenAway[];
+  /** Files of the checkpoint that were not restored, because something else is mounted there or it is read-only. */
+  underMounts: string[];
   /** Files written outside `dir`. */
   external: string[];
   /** Files outside `dir` that need `allowExternal`. */

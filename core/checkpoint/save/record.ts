@@ -16,6 +16,7 @@ import type { Store } from "../../oci/store.ts";
 import { scrubText } from "../../secrets/scan/scanner.ts";
 import { openVault } from "../../secrets/seal/vault.ts";
 import type { IndexedShard } from "../../workspace/file-index.ts";
+import { scannedMounts } from "../../workspace/mounts.ts";
 import { describeRepository } from "../../workspace/repositories.ts";
 import type { Scan } from "../../workspace/scan.ts";
 import type { Workspace } from "../../workspace/workspace.ts";
@@ -110,6 +111,7 @@ export async function describeSave(recording: Recording, content: Label, message
     message: message ? await scrubbed(message, policy) : undefined,
     extensions: scan.extensions,
     repos: scan.repositories.sort().map((path) => describeRepository(workspace.dir, path)),
+    mounts: scannedMounts(workspace.dir, scan).map(({ path, id }) => ({ path, id })),
     environment: currentEnvironment(),
     origin: { dir: workspace.dir, home: homeDir(workspace.env), host: hostname() },
     sessions: safeSessions.length > 0 ? safeSessions : undefined,

@@ -15,6 +15,7 @@ import { loadWorkspace, type Workspace, withWorkspaceLock } from "../../workspac
 import { loadHead, loadIndex } from "./baseline.ts";
 import { takeConsistentSnapshot } from "./live/consistent-snapshot.ts";
 import { saveNotes } from "./notes.ts";
+import { assertNothingCutShort } from "./power-cut.ts";
 import {
   BACKUP_STATUS,
   describeContent,
@@ -74,6 +75,7 @@ async function saveLocked(workspace: Workspace, options: SaveOptions): Promise<S
     options,
   );
   options.signal?.throwIfAborted();
+  await assertNothingCutShort(workspace, head, snapshot.index.shards, scan, options);
   const { checkpoint, tag, created } = await commit({ workspace, head, scan, snapshot, policy }, options);
   moveHead(workspace, checkpoint.digest, options);
   if (
@@ -153,7 +155,8 @@ async function commit(recording: Recording, options: SaveOptions): Promise<Commi
 
 function moveHead({ store, dir, id, record, settings }: Workspace, head: string, { onNote }: Operation): void {
   if (record?.head !== head || record.workspaceId !== id) {
-    writeDirectoryRecord(store, { version: 1, dir, workspaceId: id, head, undo: record?.undo });
+    const { undo, filledMounts, deletedOwners } = record ?? {};
+    writeDirectoryRecord(store, { version: 1, dir, workspaceId: id, head, undo, filledMounts, deletedOwners });
   }
   try {
     if (settings.head === head && settings.id === id) return;

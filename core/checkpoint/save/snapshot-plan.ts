@@ -1,5 +1,5 @@
 import { type Group, type Inherited, planShards } from "../../archive/plan.ts";
-import { byPath, sameMetadata, sameStamp } from "../../format/entry.ts";
+import { byPath, type Entry, sameMetadata, sameStamp, sameTime } from "../../format/entry.ts";
 import { hasStamp } from "../../format/stamps.ts";
 import { parentOf } from "../../fs/names.ts";
 import type { Store } from "../../oci/store.ts";
@@ -34,11 +34,46 @@ export interface PlanInput {
 }
 
 /** Compares the disk with the index, and decides which shards are reused and what the others hold. */
-export function planSnapshot({ store, scan, index, policy, isSealed, stale = new Set() }: PlanInput): SnapshotPlan {
+export function planSnapshot(input: PlanInput): SnapshotPlan {
+  const plan = planWith(input, sameMetadata);
+  // An open gives changed files the current time. That alone is no reason for another checkpoint.
+  if (plan.repacks.length === 0 || !hasOpenedTimes(input)) return plan;
+  const asOpened = planWith(input, (entry, now) =>
+    sameMetadata({ ...entry, mtimeUs: entry.type === "file" ? now.mtimeUs : entry.mtimeUs }, now),
+  );
+  const { shards, sealed } = input.index;
+  const keepsAll =
+    asOpened.reused.length === shards.length &&
+    asOpened.stillSealed.length === sealed.filter(({ seen }) => seen).length;
+  return keepsAll && asOpened.repacks.length === 0 ? asOpened : plan;
+}
+
+/** Whether the first file with another time than its entry's still has its stamp, as only an open leaves it. */
+function hasOpenedTimes({ scan, index }: PlanInput): boolean {
+  for (const shard of index.shards.filter((each) => !scan.unseen.includes(each))) {
+    const entries = shard.entries();
+    for (let position = 0; position < entries.length; position++) {
+      const entry = entries[position] as Entry;
+      const now = scan.found.get(entry.path);
+      if (now && !sameTime(entry.mtimeUs, now.mtimeUs)) return hasStamp(shard.stamps, position, now);
+    }
+  }
+  return index.sealed.some(({ path, seen }) => {
+    const now = scan.found.get(path);
+    return seen && now && sameStamp(seen, now) && !sameTime(seen.mtimeUs, now.mtimeUs);
+  });
+}
+
+type Likeness = (entry: Entry, now: Found) => boolean;
+
+function planWith(
+  { store, scan, index, policy, isSealed, stale = new Set() }: PlanInput,
+  isAlike: Likeness,
+): SnapshotPlan {
   const placed = new Set<Found>();
   const stillSealed = index.sealed.filter(({ path, layer, seen, id }) => {
     const now = scan.found.get(path);
-    const same = seen && now?.layer === layer && sameStamp(seen, now) && sameMetadata(seen, now);
+    const same = seen && now?.layer === layer && sameStamp(seen, now) && isAlike(seen, now);
     return same && policy.guards(layer) && isSealed(id) && !stale.has(path) && placed.add(now);
   });
   const lostValues = index.sealed.flatMap((seal) => (seal.withheld || isSealed(seal.id) ? [] : seal.path));
@@ -47,7 +82,7 @@ export function planSnapshot({ store, scan, index, policy, isSealed, stale = new
   const inherited = index.shards
     .filter((shard) => !scan.unseen.includes(shard))
     .map((shard) => {
-      const group = inherit(shard, scan, placed);
+      const group = inherit(shard, scan, placed, isAlike);
       const needsScan = policy.rules && policy.guards(shard.layer) && shard.scannedWith !== policy.rules.fingerprint;
       const needsValues = toSealAgain.size > 0 && shard.entries().some(({ path }) => toSealAgain.has(path));
       if (needsScan || needsValues || !store.hasBlob(shard)) group.reusable = false;
@@ -81,7 +116,12 @@ export function planSnapshot({ store, scan, index, policy, isSealed, stale = new
 }
 
 /** The files of an indexed shard that still exist, and whether it can be reused. Adds them to `placed`. */
-function inherit(shard: IndexedShard, scan: Scan, placed: Set<Found>): Inherited<Found, IndexedShard> {
+function inherit(
+  shard: IndexedShard,
+  scan: Scan,
+  placed: Set<Found>,
+  isAlike: Likeness,
+): Inherited<Found, IndexedShard> {
   const { layer } = shard;
   const files: Found[] = [];
   const folders: Found[] = [];
@@ -98,7 +138,7 @@ function inherit(shard: IndexedShard, scan: Scan, placed: Set<Found>): Inherited
     } else {
       files.push(now);
       placed.add(now);
-      if (!sameMetadata(entry, now)) edited.add(now);
+      if (!isAlike(entry, now)) edited.add(now);
       else if (now.type === "file" && (now.copied || !hasStamp(shard.stamps, position, now))) reusable = false;
     }
   });

@@ -1,7 +1,7 @@
 import { basename, dirname, join } from "node:path";
 import { inside } from "../../fs/paths.ts";
 import type { Extension, StateFile, Target } from "../extension.ts";
-import { below, entriesOf, namesOf, readRange, statOf } from "../files.ts";
+import { below, entriesOf, namesOf, readRange, statOf, textOf } from "../files.ts";
 import { linkedRepository } from "../git/linked.ts";
 import type { Host } from "../host.ts";
 import { adopt, readAdopted } from "../outside/adopted.ts";
@@ -14,6 +14,7 @@ import { stateFilesIn } from "./shared.ts";
 const STORED = "/~/.claude";
 const PROJECTS = `${STORED}/projects`;
 const MAX_KEY_LENGTH = 200;
+const CLEANUP_DAYS = 30;
 const HEAD_BYTES = 64 * 1024;
 /** Folders outside `projects` that hold one subfolder per session. */
 const BY_SESSION = ["file-history", "tasks"];
@@ -170,6 +171,17 @@ export const claudeCode: Extension = {
       }
       if (name.endsWith(".jsonl") && (cwd || sameKey)) adopt(host, `claude:${key}/${id}`, cwd);
       return placeFile(delivery, staged, target);
+    },
+    cleansUpAfterDays(host) {
+      const files = [
+        join(rootOf(host), "settings.json"),
+        join(host.dir, ".claude/settings.json"),
+        join(host.dir, ".claude/settings.local.json"),
+      ];
+      const days = files
+        .map((file) => parseObject(textOf(file)).cleanupPeriodDays)
+        .filter((each) => typeof each === "number");
+      return Math.min(CLEANUP_DAYS, ...days);
     },
     *messages(entries) {
       for (const entry of entries) {

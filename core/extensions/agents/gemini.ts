@@ -1,10 +1,11 @@
+import { appendFileSync, writeFileSync } from "node:fs";
 import { basename, join } from "node:path";
 import { writeFileAtomic } from "../../fs/atomic.ts";
 import { inside } from "../../fs/paths.ts";
 import type { Extension, StateFile } from "../extension.ts";
 import { hashOf, namesOf, statOf, textOf } from "../files.ts";
 import type { Host } from "../host.ts";
-import { placeFile } from "../outside/merge.ts";
+import { placeFile, replaceValues } from "../outside/merge.ts";
 import { parseStored, storedFolder } from "../outside/stored-paths.ts";
 import { checkedPath, handOver, makeParents } from "../outside/target.ts";
 import {
@@ -21,6 +22,8 @@ import {
 } from "../transcripts/transcript.ts";
 import { sharedSkills, stateFilesIn } from "./shared.ts";
 
+const CLEANUP_DAYS = 30;
+const DAYS_IN: Record<string, number> = { h: 1 / 24, d: 1, w: 7, m: 30 };
 const STORED = "/~/.gemini";
 const OWNER_FILE = ".project_root";
 /** What is kept of a project's folder under `tmp`. */
@@ -137,6 +140,28 @@ export const gemini: Extension = {
       const { host } = delivery;
       register(host, parseStored(host, `${STORED}/tmp`, path)?.cwd ?? host.dir, target.path.split("/")[1] ?? "");
       return placeFile(delivery, staged, target);
+    },
+    cleansUpAfterDays(host) {
+      const { sessionRetention } = objectOf(parseObject(textOf(join(rootOf(host), "settings.json"))).general);
+      const [, count, unit = ""] = /^(\d+)([hdwm])$/.exec(stringOf(objectOf(sessionRetention).maxAge) ?? "") ?? [];
+      return Math.min(CLEANUP_DAYS, Number(count) * (DAYS_IN[unit] ?? 0) || CLEANUP_DAYS);
+    },
+    markUsed(file, time) {
+      const text = textOf(file);
+      const lastUpdated = time.toISOString();
+      if (!file.endsWith(".jsonl")) {
+        if (text)
+          writeFileSync(
+            file,
+            replaceValues(text, "lastUpdated", () => lastUpdated),
+          );
+        return;
+      }
+      // The record that Gemini CLI itself appends.
+      appendFileSync(
+        file,
+        `${text?.endsWith("\n") === false ? "\n" : ""}${JSON.stringify({ $set: { lastUpdated } })}\n`,
+      );
     },
     *messages(entries) {
       // A message is written again whenever it changes.

@@ -1,7 +1,11 @@
+import { createHash } from "node:crypto";
 import { join } from "node:path";
 import { gitIndexEntries } from "../../config/git-tracking.ts";
 import { encodeName } from "../../fs/names.ts";
 import { type GitObjects, type HashName, readBounded } from "./objects.ts";
+
+/** In an index entry, the mode is followed by the owner, the group and the size, and then the id. */
+const MODE_BEFORE_ID = 16;
 
 /** The versions that one repository has of its files: those in its index and in its HEAD commit. */
 export class TrackedFiles {
@@ -63,4 +67,14 @@ function parseTree(tree: Buffer, idBytes: number): Map<string, Buffer> {
     entries.set(entry.slice(entry.indexOf(" ") + 1), tree.subarray(end + 1, at));
   }
   return entries;
+}
+
+/** A digest of the paths, modes and content that an index lists, without the file times that git keeps refreshing. */
+export function stagedContent(index: Buffer | undefined, idBytes: number): string {
+  const hash = createHash("sha256");
+  for (const { name, idAt } of index ? gitIndexEntries(index, idBytes) : []) {
+    const bytes = index as Buffer;
+    hash.update(`${name}\0${bytes.readUInt32BE(idAt - MODE_BEFORE_ID)}\0`).update(bytes.subarray(idAt, idAt + idBytes));
+  }
+  return hash.digest("hex");
 }

@@ -6,6 +6,7 @@ import type { Delivery, Target } from "../extension.ts";
 import { hashOf, readRange, statOf } from "../files.ts";
 import { linesOf } from "../transcripts/transcript.ts";
 import { comparableCopy, SIDE_FILES } from "./exports.ts";
+import { timeOfContent } from "./session-times.ts";
 import { checkedPath, handOver, makeParents } from "./target.ts";
 
 const COMPARE_BYTES = 1024 * 1024;
@@ -47,7 +48,9 @@ function merge({ host, undo }: Delivery, incoming: string, file: string, { polic
   const relation = compareFiles(incoming, comparableCopy(host, file));
   if (relation === "same") return false;
   if (policy === "replace" || (policy === "memory" && undo)) return install(incoming, file);
-  const changed = Math.max(...["", "-wal"].map((suffix) => changeTime(file + suffix)));
+  const changed = Math.max(
+    ...["", "-wal"].map((suffix) => timeOfContent(host, file + suffix, changeTime(file + suffix))),
+  );
   // A time loses its last digits on the way through a checkpoint.
   const localIsNewer = changed > changeTime(incoming) + 1;
   if (!file.endsWith(".jsonl")) {
@@ -85,7 +88,7 @@ export function install(source: string, file: string): true {
     } finally {
       fs.closeSync(fd);
     }
-    handOver(temp);
+    handOver(temp, file);
     // SQLite would replay the old database's log into the new one.
     for (const suffix of SIDE_FILES) fs.rmSync(toNative(file + suffix), { force: true });
     fs.renameSync(toNative(temp), toNative(file));

@@ -12,6 +12,7 @@ import { findQuietly } from "../transcripts/sessions.ts";
 import { comparableCopy, isSideFile } from "./exports.ts";
 import { compareFiles, placeFile } from "./merge.ts";
 import { privacyTest } from "./privacy.ts";
+import { renewSessionTimes } from "./session-times.ts";
 import { WORKSPACE } from "./stored-paths.ts";
 import { checkedPath, refusal } from "./target.ts";
 
@@ -88,6 +89,14 @@ export async function placeOutside(
       if (toBentoError(error).code === "DISK_FULL") throw error;
       host.note(`${incoming.path.replace(/^\/~/, "~")} was not restored: ${messageOf(error)}`);
       withheld.push(incoming.path);
+    }
+  }
+  const restored = new Set(files.map(({ path }) => path));
+  for (const { agent } of extensions) {
+    try {
+      if (agent) renewSessionTimes(host, agent, restored);
+    } catch (error) {
+      host.note(`Old sessions keep their times, so their agent may soon delete them: ${messageOf(error)}`);
     }
   }
   host.flush();

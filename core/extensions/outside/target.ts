@@ -36,8 +36,9 @@ export function makeParents(file: string): void {
   handOver(dir);
 }
 
-/** What root writes into someone's home must be theirs, or their agent cannot append to it. */
-export function handOver(path: string): void {
-  const parent = process.getuid?.() === 0 ? statOf(dirname(path)) : undefined;
-  if (parent && parent.uid !== 0) chownSync(toNative(path), parent.uid, parent.gid);
+/** What root writes into someone's home must be theirs, or their agent cannot append to it. A replaced file keeps its owner. */
+export function handOver(path: string, replaces?: string): void {
+  if (process.getuid?.() !== 0) return;
+  const model = (replaces && statOf(replaces)) || statOf(dirname(path));
+  if (model && (model.uid !== 0 || model.gid !== 0)) chownSync(toNative(path), model.uid, model.gid);
 }

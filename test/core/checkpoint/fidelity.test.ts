@@ -90,7 +90,7 @@ describe.each(["binary", "node"])("with the %s build", (build) => {
     expect(snapshot(join(box.root, "copy"))).toEqual(before);
     fs.writeFileSync(raw("caf\xe8"), "changed");
     fs.writeFileSync(raw("extra\xe7"), "extra");
-    await box.json(["open", "cp-1"], { cwd: app });
+    await box.json(["open", "cp-1", "--keep-times"], { cwd: app });
     expect(snapshot(app)).toEqual(before);
   });
 });
@@ -111,7 +111,7 @@ test("a path that changes type reopens as each type", async () => {
     await box.json(["save"], { cwd: app });
   }
   for (const number of [1, 2, 3, 2, 1, 3, 1, 4, 2, 4, 3, 4, 1]) {
-    await box.json(["open", `cp-${number}`], { cwd: app });
+    await box.json(["open", `cp-${number}`, "--keep-times"], { cwd: app });
     expect(snapshot(app)).toEqual(states[number - 1]);
   }
   expect(fs.readdirSync(join(box.root, "elsewhere"))).toEqual([]);
@@ -125,7 +125,7 @@ test.each(["itself", "another folder"])("a symlink to %s that replaces a folder 
   await box.json(["save"], { cwd: app });
   fs.unlinkSync(join(app, "x"));
   writeTree(app, { "x/locked/file": "content", "x/locked": { dir: true, mode: 0o555 } });
-  await box.json(["open", "cp-1"], { cwd: app });
+  await box.json(["open", "cp-1", "--keep-times"], { cwd: app });
   expect([snapshot(app), snapshot(elsewhere)]).toEqual(before);
 });
 
@@ -137,7 +137,7 @@ test("a hard link from unchanged dependencies follows its first name through an 
   await box.json(["save"], { cwd: app });
   fs.unlinkSync(join(app, "third"));
   await box.json(["save"], { cwd: app });
-  await box.json(["open", "cp-1"], { cwd: app });
+  await box.json(["open", "cp-1", "--keep-times"], { cwd: app });
   expect(snapshot(app)).toEqual(withThree);
 
   // Moving a folder leaves the change times of its files as they are.
@@ -159,7 +159,7 @@ test("FIFOs and sockets are skipped with a note, and an open leaves them", async
   const saved = await box.bento(["save", "--json"], { cwd: app });
   expect(JSON.parse(saved.stdout)).toMatchObject({ files: 1, skipped: ["pipe", "socket"] });
   expect(saved.stderr).toContain("Skipped pipe");
-  await box.json(["open", "cp-1"], { cwd: app });
+  await box.json(["open", "cp-1", "--keep-times"], { cwd: app });
   expect(fs.lstatSync(join(app, "pipe")).isFIFO()).toBe(true);
 });
 
@@ -172,9 +172,9 @@ test("a same-size edit with its time set back is saved, and undone by an open", 
   write("bbbb");
   expect(await box.json(["save"], { cwd: app })).toMatchObject({ created: true, tag: "cp-2" });
   write("cccc");
-  await box.json(["open", "cp-2"], { cwd: app });
+  await box.json(["open", "cp-2", "--keep-times"], { cwd: app });
   expect(fs.readFileSync(join(app, "file"), "utf8")).toBe("bbbb");
-  await box.json(["open", "undo"], { cwd: app });
+  await box.json(["open", "undo", "--keep-times"], { cwd: app });
   expect(fs.readFileSync(join(app, "file"), "utf8")).toBe("cccc");
 });
 

@@ -23,7 +23,7 @@ test("an open backs up unsaved work, leaves `latest` alone, and undo toggles", a
   const checkpoint = snapshot(app);
   const { ino } = fs.statSync(join(app, "same"));
   const unsaved = snapshot(writeTree(app, { a: "unsaved", extra: "unsaved" }));
-  expect(await run("open", "latest")).toMatchObject({
+  expect(await run("open", "latest", "--keep-times")).toMatchObject({
     replaced: ["a"],
     deleted: ["extra"],
     backup: { tag: "backup-1" },
@@ -31,7 +31,7 @@ test("an open backs up unsaved work, leaves `latest` alone, and undo toggles", a
   expect(fs.statSync(join(app, "same")).ino).toBe(ino);
   expect((await run("open", "latest")).backup).toBeUndefined();
   for (const state of [unsaved, checkpoint, unsaved]) {
-    await run("open", "undo");
+    await run("open", "undo", "--keep-times");
     expect(snapshot(app)).toEqual(state);
   }
   expect(await run("save")).toMatchObject({ created: true, tag: "cp-2" });
@@ -53,7 +53,7 @@ test("a directory with other work is backed up whole, settings included", async 
   const before = snapshot(other);
   await run("open", "cp-1", other);
   expect(Object.keys(snapshot(other))).toEqual(["a"]);
-  await box.json(["open", "undo"], { cwd: other });
+  await box.json(["open", "undo", "--keep-times"], { cwd: other });
   expect(snapshot(other)).toEqual(before);
   expect(fs.readFileSync(join(other, "bento.yaml"), "utf8")).toContain("task: mine");
 });
@@ -186,7 +186,7 @@ test.each(["finished", "undone"])("an interrupted open is never saved as work, a
     opening: { workspaceId: first.workspaceId, digest: first.digest },
   });
   expect(await fail("save")).toMatchObject({ code: 7, stderr: expect.stringContaining("interrupted") });
-  await run("open", ending === "finished" ? first.digest : "undo");
+  await run("open", ending === "finished" ? first.digest : "undo", "--keep-times");
   expect(snapshot(app)).toEqual(ending === "finished" ? checkpoint : unsaved);
   expect((await fail("save")).code).toBe(0);
 });
@@ -200,7 +200,7 @@ test("a hard link into unchanged dependencies comes back as one", async () => {
   const linked = snapshot(app);
   fs.rmSync(join(app, "second"));
   await run("save");
-  await run("open", "cp-1");
+  await run("open", "cp-1", "--keep-times");
   expect(snapshot(app)).toEqual(linked);
 });
 

@@ -52,7 +52,7 @@ describeWith(["root"], "users and disks", () => {
       "locked/extra": { dir: true, mode: 0o500 },
     });
     giveAway();
-    expect(run("open", "cp-1").code).toBe(0);
+    expect(run("open", "cp-1", "--keep-times").code).toBe(0);
     expect(snapshot(app)).toEqual(before);
     expect(run("open", "cp-1", "../copy").code).toBe(0);
     expect(snapshot(join(app, "../copy"))).toEqual(before);

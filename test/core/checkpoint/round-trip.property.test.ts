@@ -111,11 +111,11 @@ test("every checkpoint of a random history reopens exactly, over the edited tree
 
         if (number % 2 === 0) for (const change of unsaved) applyEdit(box, dir, change);
         const before = snapshot(dir);
-        const { backup } = await open({ ref: digest, dir, env, verify: true });
+        const { backup } = await open({ ref: digest, dir, env, verify: true, keepTimes: true });
         expect(snapshot(dir)).toEqual(state);
         expect((await save({ dir, env })).created).toBe(false);
         if (!backup) continue;
-        await open({ ref: "undo", dir, env });
+        await open({ ref: "undo", dir, env, keepTimes: true });
         expect(snapshot(dir)).toEqual(before);
       }
     } finally {
