@@ -17,6 +17,7 @@ import type { Inheritance } from "./remote/restore.ts";
 import { Housekeeping } from "./watch/housekeeping.ts";
 import { Pins } from "./watch/pins.ts";
 import { Watcher } from "./watch/watcher.ts";
+import { freezeWriters } from "./workload/freeze-writers.ts";
 
 const FINAL_RETRY_MS = 500;
 /** The remote is looked at often while the sandbox that this one replaces may still push, and seldom afterwards. */
@@ -67,6 +68,7 @@ export class Checkpointer {
       debounceMs,
       maxWaitMs: options.maxWait ?? Math.max(DEFAULT_MAX_WAIT_MS, debounceMs),
       skipSecretScan: options.skipSecretScan ?? settings.watch?.skip_secret_scan ?? false,
+      freezeWriters: options.isWatch ? undefined : freezeWriters,
       onSaved: (result, since) => this.noteSaved(result, since),
       makeRoom: (signal) => this.housekeeping.makeRoom(signal),
       onStoreLost: () => sender?.noteStoreLost(),

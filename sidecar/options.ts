@@ -63,7 +63,10 @@ export const optionSpecs = {
 };
 
 export type OptionName = keyof typeof optionSpecs;
-export type SidecarOptions = { [Name in OptionName]?: ReturnType<(typeof optionSpecs)[Name]["parse"]> | undefined };
+export type SidecarOptions = { [Name in OptionName]?: ReturnType<(typeof optionSpecs)[Name]["parse"]> | undefined } & {
+  /** `bento watch` runs on the user's own machine, and stops none of their processes. */
+  isWatch?: boolean;
+};
 export type Flags = { [Name in OptionName]?: string | boolean | undefined };
 
 export function flagOf(name: OptionName): string {

@@ -19,7 +19,7 @@ export function define(command: Command): void {
       const flags = command.optsWithGlobals<Flags & { json?: boolean }>();
       const { dir = resolve("."), ...parsed } = parseOptions(flags, {});
       process.once("SIGINT", () => process.once("SIGINT", () => process.exit(exitCodes.ABORTED)));
-      const options = { ...parsed, grace: GRACE_MS };
+      const options = { ...parsed, grace: GRACE_MS, isWatch: true };
       const { failure, status } = await runSidecar({ dir, options, env: process.env, log: plainLog(), restore: false });
       exitSoon(0);
       if (failure) throw failure;

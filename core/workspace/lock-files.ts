@@ -11,8 +11,7 @@ const LOCK_FILES = [
   String.raw`tmp/pids/server\.pid|RUNNING_PID|celerybeat\.pid`,
   // Chromium and Electron profiles
   "Singleton(?:Lock|Cookie|Socket)",
-  // Yarn, Snakemake, DVC, Pulumi
-  String.raw`\.yarn-single-instance\.lock`,
+  // Snakemake, DVC, Pulumi
   String.raw`\.snakemake/locks/[^/]+\.lock|\.dvc/tmp/rwlock|\.pulumi/locks/.+\.json`,
   // LibreOffice
   String.raw`\.~lock\.[^/]+#`,

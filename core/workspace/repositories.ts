@@ -4,7 +4,7 @@ import type { Repository } from "../format/label.ts";
 
 // Read from git's files: git may not be installed, and running it would run the workspace's own configuration.
 
-function readText(path: string): string {
+function textOf(path: string): string {
   try {
     return statSync(path).isFile() ? readFileSync(path, "utf8") : "";
   } catch {
@@ -12,7 +12,9 @@ function readText(path: string): string {
   }
 }
 
-export function describeRepository(dir: string, path: string): Repository {
+/** `locate` gives the file to read in place of one of git's. */
+export function describeRepository(dir: string, path: string, locate = (file: string): string => file): Repository {
+  const readText = (file: string): string => textOf(locate(file));
   const dotGit = join(dir, path, ".git");
   const linkedTo = /^gitdir: (.+)$/m.exec(readText(dotGit))?.[1];
   const gitDir = linkedTo ? resolve(dir, path, linkedTo.trim()) : dotGit;

@@ -36,6 +36,7 @@ export interface WatcherOptions {
   maxWaitMs: number;
   message: string;
   skipSecretScan: boolean;
+  freezeWriters?: SaveOptions["freezeWriters"];
   /** `since` is when the oldest of its changes was noticed, in milliseconds since 1970. */
   onSaved(result: SaveResult, since: number): void;
   /** After every scan and automatic save, with the head as it is on disk. */
@@ -79,14 +80,14 @@ export class Watcher {
 
   /** Saves now, and everything unless `only` says otherwise. */
   async save(request: Omit<SaveOptions, "dir" | "env">): Promise<SaveResult> {
-    const { dir, env, log, counters, onSaved } = this.options;
+    const { dir, env, log, counters, onSaved, freezeWriters } = this.options;
     const [started, since] = [performance.now(), this.schedule.unsavedSince ?? Date.now()];
     const before = loadWorkspace(dir, { env });
     if (await this.headCopy.putBack(before)) {
       log.warn({}, `The store ${before.store.root} was deleted, with all that was not pushed. Saving goes on`);
       this.options.onStoreLost();
     }
-    const result = await this.saveWithRoom({ ...request, dir, env });
+    const result = await this.saveWithRoom({ ...request, dir, env, freezeWriters });
     this.headCopy.remember({ ...before, id: result.workspaceId, head: result.digest });
     // A first save writes the workspace's id into bento.yaml.
     this.savedSettings = settingsDigest(before.settings.id ? before : loadWorkspace(dir, { env }));

@@ -54,7 +54,11 @@ function writersOf(dir: string): (found: ProcessInfo) => boolean {
 /** Stops the processes that write to `dir`. Returns what thaws them, or undefined if they cannot all be stopped. */
 export async function freezeWriters(dir: string): Promise<(() => void) | undefined> {
   if (process.platform !== "linux") return undefined;
-  const guard = spawn("/bin/sh", ["-c", THAW_SCRIPT], { stdio: ["pipe", "ignore", "ignore"], detached: true });
+  const guard = spawn("/bin/sh", ["-c", THAW_SCRIPT], {
+    cwd: "/",
+    stdio: ["pipe", "ignore", "ignore"],
+    detached: true,
+  });
   guard.stdin?.on("error", () => {});
   const processes: FrozenProcess[] = [];
   const running = (): FrozenProcess[] => processes.filter(({ wasStopped }) => !wasStopped);

@@ -3,8 +3,10 @@ import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { open } from "../../core/checkpoint/open/open.ts";
+import { loadCheckpoint } from "../../core/format/manifest.ts";
+import { Store } from "../../core/oci/store.ts";
 import { randomSource, SEED } from "../faults/world.ts";
-import { GIT_ENV } from "../support/git.ts";
+import { GIT_ENV, git } from "../support/git.ts";
 import { gitSteps, makeRepositories, repositoryErrors } from "../support/git-workload.ts";
 import { removeTree } from "../support/scratch.ts";
 import { sandbox } from "../support/sidecar.ts";
@@ -36,6 +38,9 @@ test("every checkpoint that a sidecar makes while git works passes fsck", { time
     const copy = join(machine.root, "copy");
     await open({ ref: digest, dir: copy, from: dir, env });
     failures.push(...repositoryErrors(copy).map((error) => `${tags[0]} ${error}`));
+    const { label } = loadCheckpoint(new Store(machine.store), digest);
+    const described = label.repos.find(({ path }) => path === ".").sha;
+    if (described !== git(copy, "rev-parse", "HEAD")) failures.push(`${tags[0]} is labelled with ${described}`);
     removeTree(copy);
   }
   expect(failures).toEqual([]);

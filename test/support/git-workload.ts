@@ -1,4 +1,5 @@
 // A workspace with every kind of repository, and seeded scripts of the usual git commands to run in it.
+import { existsSync } from "node:fs";
 import { join } from "node:path";
 import { commit, fsckErrors, git } from "./git.ts";
 
@@ -22,7 +23,8 @@ export function makeRepositories(dir: string, elsewhere: string): void {
 
 /** What `git fsck` objects to in any of them. */
 export function repositoryErrors(dir: string, repositories = REPOSITORIES): string[] {
-  return repositories.flatMap((path) => {
+  const brief = existsSync(join(dir, "brief/.git")) ? ["brief"] : [];
+  return [...repositories, ...brief].flatMap((path) => {
     const errors = fsckErrors(join(dir, path));
     return errors ? `${path}: ${errors}` : [];
   });

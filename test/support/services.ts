@@ -26,6 +26,7 @@ export type Need =
   | "tmux"
   | "git"
   | "sqlite3"
+  | "pg_ctlcluster"
   | "python3"
   | "make";
 

@@ -17,11 +17,10 @@ import { scrubText } from "../../secrets/scan/scanner.ts";
 import { openVault } from "../../secrets/seal/vault.ts";
 import type { IndexedShard } from "../../workspace/file-index.ts";
 import { scannedMounts } from "../../workspace/mounts.ts";
-import { describeRepository } from "../../workspace/repositories.ts";
 import type { Scan } from "../../workspace/scan.ts";
 import type { Workspace } from "../../workspace/workspace.ts";
+import type { ConsistentSnapshot } from "./live/consistent-snapshot.ts";
 import type { SecretPolicy } from "./secret-policy.ts";
-import type { Snapshot } from "./snapshot.ts";
 
 /** The `status` of a checkpoint that `open` made. Backups are not pushed, so none is ever a parent. */
 export const BACKUP_STATUS = "backup";
@@ -30,7 +29,7 @@ export interface Recording {
   workspace: Workspace;
   head: Checkpoint | undefined;
   scan: Scan;
-  snapshot: Snapshot;
+  snapshot: ConsistentSnapshot["snapshot"];
   policy: SecretPolicy;
 }
 
@@ -110,7 +109,7 @@ export async function describeSave(recording: Recording, content: Label, message
     created: new Date().toISOString(),
     message: message ? await scrubbed(message, policy) : undefined,
     extensions: scan.extensions,
-    repos: scan.repositories.sort().map((path) => describeRepository(workspace.dir, path)),
+    repos: snapshot.repos,
     mounts: scannedMounts(workspace.dir, scan).map(({ path, id }) => ({ path, id })),
     environment: currentEnvironment(),
     origin: { dir: workspace.dir, home: homeDir(workspace.env), host: hostname() },

@@ -1,7 +1,10 @@
 import { BentoError } from "../../../errors.ts";
+import type { Repository } from "../../../format/label.ts";
+import { inside } from "../../../fs/paths.ts";
 import { openVault } from "../../../secrets/seal/vault.ts";
 import type { FileIndex } from "../../../workspace/file-index.ts";
 import { holds, type LiveFolder } from "../../../workspace/live-folders.ts";
+import { describeRepository } from "../../../workspace/repositories.ts";
 import type { Scan } from "../../../workspace/scan.ts";
 import type { Found } from "../../../workspace/walk.ts";
 import type { Workspace } from "../../../workspace/workspace.ts";
@@ -29,7 +32,7 @@ export interface SnapshotInput {
 export interface ConsistentSnapshot {
   /** What the snapshot holds. */
   scan: Scan;
-  snapshot: Snapshot;
+  snapshot: Snapshot & { repos: Repository[] };
   /** The databases that could not be read at one instant. */
   inconsistent: string[];
 }
@@ -56,6 +59,7 @@ export async function takeConsistentSnapshot(
     const captured = new Map<LiveFolder, Copies>();
     const inconsistent: LiveFolder[] = [];
     let snapshot: Snapshot;
+    let repos: Repository[];
     try {
       for (const folder of scan.liveFolders) {
         const isBusy = moving.has(folder.path) || (folder.server && wasJustWritten({ folder, scan }));
@@ -66,6 +70,7 @@ export async function takeConsistentSnapshot(
         else if (!(await captureServer(capture, options.freezeWriters))) inconsistent.push(folder);
       }
       snapshot = await takeSnapshot(workspace, scan, index, policy, options);
+      repos = describeRepositories(dir, scan, captured);
     } finally {
       for (const copies of captured.values()) copies.remove();
     }
@@ -86,7 +91,7 @@ export async function takeConsistentSnapshot(
     if (torn.length === 0 && !looksAgain) {
       for (const folder of inconsistent) options.onNote?.(inconsistencyNote(folder));
       const paths = inconsistent.map(({ path }) => path);
-      return { scan, snapshot: { ...snapshot, bytesAdded, shardsPacked }, inconsistent: paths };
+      return { scan, snapshot: { ...snapshot, repos, bytesAdded, shardsPacked }, inconsistent: paths };
     }
     for (const { path } of [...torn, ...captured.keys()]) moving.add(path);
     index = snapshot.index;
@@ -99,6 +104,17 @@ export async function takeConsistentSnapshot(
       hint: "Stop what is deleting them, and save again.",
     },
   );
+}
+
+/** The branches and commits as they are saved, which git may have moved on from. */
+function describeRepositories(dir: string, scan: Scan, captured: Map<LiveFolder, Copies>): Repository[] {
+  const locate = (file: string): string => {
+    const path = captured.size > 0 ? inside(dir, file) : undefined;
+    const copies = path === undefined ? undefined : [...captured].find(([folder]) => holds(folder, path))?.[1];
+    if (path === undefined || !copies) return file;
+    return scan.found.has(path) ? (copies.pathOf(path) ?? file) : "";
+  };
+  return scan.repositories.sort().map((path) => describeRepository(dir, path, locate));
 }
 
 /** The scan's files that were gone when their turn came to be packed. */

@@ -36,6 +36,11 @@ export class Copies {
     return this.made.get(found.path)?.copy ?? this.copy(found, false);
   }
 
+  /** Where the latest copy of a workspace path is. */
+  pathOf(path: string): string | undefined {
+    return this.made.get(path)?.copy.source;
+  }
+
   remove(): void {
     if (this.folder) rmSync(this.folder, { recursive: true, force: true });
     this.made.clear();

@@ -1,7 +1,11 @@
+import { join, posix } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { BentoError } from "../../../errors.ts";
-import { textOf } from "../../../extensions/files.ts";
+import { statOf, textOf } from "../../../extensions/files.ts";
 import { halfMadeWorktrees, isObjectCache } from "../../../extensions/git/layout.ts";
+import { pointerTarget } from "../../../extensions/git/linked.ts";
+import { inside } from "../../../fs/paths.ts";
+import { holds } from "../../../workspace/live-folders.ts";
 import type { Found } from "../../../workspace/walk.ts";
 import { type Capture, scannedFiles, useListing } from "./capture.ts";
 import { isSameListing, Lister, type Listing } from "./lister.ts";
@@ -58,6 +62,7 @@ export async function captureRepository(capture: Capture): Promise<void> {
       const isKept = (path: string): boolean =>
         !isObjectCache(path) && !unfinished.some((one) => `${path}/`.startsWith(one));
       const listing = new Map([...listed, ...objects].filter(([path]) => isKept(path)));
+      dropDeadPointers(capture, listing);
       const copy = (found: Found): Found | undefined => copied.get(found.path) ?? copies.any(found);
       if (useListing(capture, listing, copy)) return;
     }
@@ -66,6 +71,18 @@ export async function captureRepository(capture: Capture): Promise<void> {
   throw new BentoError("CONFLICT", `Nothing was saved, because git never stops deleting objects in ${folder.path}`, {
     hint: "Let `git gc` finish, and save again.",
   });
+}
+
+/** The walk may have seen a worktree that git has removed since, or had not finished adding. */
+function dropDeadPointers({ dir, folder, scan }: Capture, listing: Listing): void {
+  for (const worktree of scan.repositories) {
+    const pointer = posix.join(worktree, ".git");
+    if (scan.found.get(pointer)?.type !== "file") continue;
+    const target = inside(dir, pointerTarget(join(dir, worktree)));
+    const head = `${target}/HEAD`;
+    const isDead = target === undefined ? !statOf(join(dir, pointer))?.size : holds(folder, head) && !listing.has(head);
+    if (isDead) scan.found.delete(pointer);
+  }
 }
 
 interface State {
