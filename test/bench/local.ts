@@ -65,7 +65,7 @@ export function* local(bench: Bench): Generator<Row> {
       ),
     }),
   });
-  yield* timeRows(bench, "First save", first, { restic: 0.4 });
+  yield* timeRows(bench, "First save", first, { restic: 0.34 });
   const sizes = perBuild(bench, (build) => sizeKb(join(storeOf(bench, build), "blobs")) / 1000);
   yield {
     work: "First save: size",
@@ -91,7 +91,7 @@ export function* local(bench: Bench): Generator<Row> {
     // Not `latest`, which Go bento moves to its backup of the empty directory.
     ...(goBento && { "Go bento": intoEmpty((dir) => go("open", "cp-1", dir)) }),
   });
-  yield* timeRows(bench, "Open into an empty directory", opens, { "tar and pigz": 0.7 });
+  yield* timeRows(bench, "Open into an empty directory", opens, { "tar and pigz": 0.55 });
   fresh(out);
 
   // Each contender catches up with the others' edits first, so that it is timed on exactly one.
@@ -117,7 +117,7 @@ export function* local(bench: Bench): Generator<Row> {
       }),
     }),
   );
-  yield* timeRows(bench, "Save after one edit", edited, { "shadow git": 1, restic: 0.25 });
+  yield* timeRows(bench, "Save after one edit", edited, { "shadow git": 0.8, restic: 0.25 });
 
   for (const [work, args, target] of [
     ["`status` after one edit", ["status"], 1.2],

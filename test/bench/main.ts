@@ -10,6 +10,8 @@ import { parseArgs } from "node:util";
 import { repoRoot } from "../support/builds.ts";
 import { readServices } from "../support/services/lifecycle.ts";
 import { findTool } from "../support/services/processes.ts";
+import { busyMigration, sidecarRows } from "./busy-database.ts";
+import { CHANGES, smallChange, sparseFile, wornFile } from "./changes.ts";
 import { aging, largeFile, longHistory, transcripts } from "./growth.ts";
 import { local, pushes } from "./local.ts";
 import { lookingIn } from "./looking-in.ts";
@@ -38,7 +40,7 @@ if (!services) {
   process.exit(script("scripts/build.ts") || (script("scripts/test.ts", "--exec", ...self) ?? 1));
 }
 
-const missingTools = ["restic", "pigz", "git", "time"].filter((tool) => !findTool(tool));
+const missingTools = ["restic", "pigz", "git", "time", "sqlite3"].filter((tool) => !findTool(tool));
 if (missingTools.length > 0) throw new Error(`The benchmark needs these programs: ${missingTools.join(", ")}`);
 
 const root = mkdtempSync(join(tmpdir(), "bento-bench-"));
@@ -57,7 +59,20 @@ const bench: Bench = {
 };
 const registry = `${services.gateway}:${services.registryPort}`;
 
-const sections: Record<string, { needs?: string[]; rows: () => Iterable<Row> | AsyncIterable<Row> }> = {
+interface Section {
+  needs?: string[];
+  /** It makes its own files, instead of using the benchmark's workspace. */
+  empty?: boolean;
+  rows(): Iterable<Row> | AsyncIterable<Row>;
+}
+
+const busy = (route: "relay" | "registry", slow: boolean): Section => ({
+  needs: ["docker", "registry"],
+  empty: true,
+  rows: () => busyMigration(bench, registry, route, slow),
+});
+
+const sections: Record<string, Section> = {
   local: { rows: () => local(bench) },
   pushes: { needs: ["registry"], rows: () => pushes(bench, registry) },
   migration: { needs: ["docker", "registry"], rows: () => migration(bench, registry) },
@@ -66,6 +81,19 @@ const sections: Record<string, { needs?: string[]; rows: () => Iterable<Row> | A
   transcripts: { rows: () => transcripts(bench) },
   large: { rows: () => largeFile(bench) },
   history: { rows: () => longHistory(bench) },
+  ...Object.fromEntries(
+    Object.entries(CHANGES).map(([name, change]) => [
+      name,
+      { empty: !!change.make, rows: () => smallChange(bench, change) },
+    ]),
+  ),
+  sparse: { empty: true, rows: () => sparseFile(bench) },
+  "sidecar-rows": { needs: ["registry"], empty: true, rows: () => sidecarRows(bench, registry) },
+  "busy-relay": busy("relay", false),
+  "busy-registry": busy("registry", false),
+  "slow-relay": busy("relay", true),
+  "slow-registry": busy("registry", true),
+  worn: { empty: true, rows: () => wornFile(bench, Number(values.saves)) },
   aging: { rows: () => aging(bench, Number(values.saves)) },
 };
 
@@ -80,7 +108,8 @@ try {
       console.error(`Skipped ${name}: ${missing}`);
       continue;
     }
-    makeWorkspace(dependencies, fresh(bench.app), Number(values.scale));
+    fresh(bench.app);
+    if (!section.empty) makeWorkspace(dependencies, bench.app, Number(values.scale));
     rmSync(join(root, "shadow.git"), { recursive: true, force: true });
     for (const build of ["binary", "node"]) fresh(storeOf(bench, build));
     for await (const row of section.rows()) {

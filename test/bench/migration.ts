@@ -40,8 +40,8 @@ export function* migration(bench: Bench, registry: string): Generator<Row> {
   });
   const peer: Row["peer"] = ["piped `docker cp`", samples.copy.ms];
   const work = "Docker-to-Docker migration through a registry";
-  yield { work, unit: "ms", ours: perBuild(bench, (build) => samples[build].ms), peer, target: 1 };
-  yield { work: "Its pause", unit: "ms", ours: perBuild(bench, (build) => median(pauses[build])), peer, target: 0.12 };
+  yield { work, unit: "ms", ours: perBuild(bench, (build) => samples[build].ms), peer, target: 0.5 };
+  yield { work: "Its pause", unit: "ms", ours: perBuild(bench, (build) => median(pauses[build])), peer, target: 0.05 };
   yield {
     work: "Its controller's peak memory",
     unit: "MB",
