@@ -8,7 +8,7 @@ import { filesUnder } from "../extensions/files.ts";
 import { isTemporary } from "../extensions/git/layout.ts";
 import { detectExtensions } from "../extensions/index.ts";
 import { collectOutside } from "../extensions/outside/collect.ts";
-import type { Entry } from "../format/entry.ts";
+import { assertEntryCount, type Entry } from "../format/entry.ts";
 import type { Label } from "../format/label.ts";
 import { dataDir, keysDir } from "../fs/locations.ts";
 import { toNative } from "../fs/names.ts";
@@ -90,6 +90,7 @@ export async function scanWorkspace(workspace: Workspace, index: FileIndex, opti
     scan.sessions = outside.sessions.map((session) => ({ ...session }));
     for (const file of outside.files) if (scan.looksAt(file.layer)) addOutside(scan, file);
   }
+  assertEntryCount(scan.found.size);
   keepUnixMetadata(workspace.dir, scan.found.values(), index.shards, process.platform);
   return scan;
 }

@@ -133,8 +133,9 @@ export function walk({ dir, matcher, knownLayer, forced, pruned, ownPaths, isOwn
     const isDirectory = kind === S_IFDIR;
     if (isDirectory && ownPaths.has(sep === "/" ? absolute : normalize(absolute))) return;
     let layer = knownLayer(path);
-    // A pattern can depend on whether a path is a folder, so folders are always matched.
-    if (layer === undefined || isDirectory) {
+    // A pattern can depend on whether a path is a folder, so folders are always matched. An index of an earlier
+    // release can hold locks.
+    if (layer === undefined || isDirectory || name.endsWith(".lock")) {
       const isLock = git === undefined ? isLockFile(path) : isTemporary(path.slice(git.length));
       const isIgnored = isLock || matcher.isIgnored(path, isDirectory);
       if (isIgnored && !forced?.has(path)) {

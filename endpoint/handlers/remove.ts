@@ -1,5 +1,6 @@
 import { chmodSync, lstatSync, readdirSync, rmdirSync, type Stats, unlinkSync } from "node:fs";
 import { listShards } from "../../core/checkpoint/read/contents.ts";
+import { HEAD_FILE } from "../../core/config/head-file.ts";
 import { SETTINGS_FILE } from "../../core/config/settings.ts";
 import { BentoError } from "../../core/errors.ts";
 import { isOutside } from "../../core/format/entry.ts";
@@ -32,7 +33,11 @@ export async function removeFiles(side: OwnSide, digest: string): Promise<string
     ...(await listShards(store, shards, side)).flatMap((shard) => shard.entries),
     ...(label.sealed ?? []),
   ];
-  const saved = new Set([SETTINGS_FILE, ...entries.map(({ path }) => path).filter((path) => !isOutside(path))]);
+  const saved = new Set([
+    SETTINGS_FILE,
+    HEAD_FILE,
+    ...entries.map(({ path }) => path).filter((path) => !isOutside(path)),
+  ]);
   const left: string[] = [];
   const unlinked = new Set<number>();
 

@@ -25,6 +25,8 @@ import type { SecretPolicy } from "./secret-policy.ts";
 /** The `status` of a checkpoint that `open` made. Backups are not pushed, so none is ever a parent. */
 export const BACKUP_STATUS = "backup";
 
+const MOST_LONG_PATHS = 100;
+
 export interface Recording {
   workspace: Workspace;
   head: Checkpoint | undefined;
@@ -42,7 +44,7 @@ export function settingsDigest({ settingsText, id, env }: Workspace): string {
 }
 
 /** The part of a label that says what is saved, as opposed to when and why. */
-export async function describeContent({ workspace, head, snapshot, policy }: Recording): Promise<Label> {
+export async function describeContent({ workspace, head, scan, snapshot, policy }: Recording): Promise<Label> {
   const sealed: SealedFile[] = snapshot.index.sealed.map(({ path, layer, kind, id }) => ({ path, layer, kind, id }));
   const original = portableSettings(workspace.settingsText, workspace.id, workspace.env);
   const earlier = head?.label.sealed?.find(({ path }) => path === SETTINGS_FILE);
@@ -56,12 +58,15 @@ export async function describeContent({ workspace, head, snapshot, policy }: Rec
     sealed.push(earlier);
   }
   const { task, env } = settings === original ? workspace.settings : parseSettings(settings, SETTINGS_FILE).settings;
+  // Thousands of such paths would make a config that is too large to open.
+  const unlisted = new Set(scan.tooLong.slice(MOST_LONG_PATHS));
+  const unreadable = snapshot.unreadable.filter((path) => !unlisted.has(path));
   return {
     task,
     env,
     settings,
     sealed: sealed.length > 0 ? sealed.sort(byPath) : undefined,
-    unreadable: snapshot.unreadable.length > 0 ? snapshot.unreadable : undefined,
+    unreadable: unreadable.length > 0 ? unreadable : undefined,
   };
 }
 
