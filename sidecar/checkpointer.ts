@@ -14,6 +14,7 @@ import { remotePruner } from "./remote/prune.ts";
 import { Sender } from "./remote/push.ts";
 import { Pusher } from "./remote/pusher.ts";
 import type { Inheritance } from "./remote/restore.ts";
+import { sealedWarning } from "./remote/secrets.ts";
 import { Housekeeping } from "./watch/housekeeping.ts";
 import { Pins } from "./watch/pins.ts";
 import { Watcher } from "./watch/watcher.ts";
@@ -32,6 +33,7 @@ export class Checkpointer {
   private readonly watcher: Watcher;
   private readonly pusher: Pusher | undefined;
   private readonly housekeeping: Housekeeping;
+  private readonly warnOfSealed: ReturnType<typeof sealedWarning>;
   private lastSave: SidecarStatus["lastSave"];
   private readonly pins: Pins;
   private readonly sender: Sender | undefined;
@@ -49,6 +51,7 @@ export class Checkpointer {
     this.workspace = workspace;
     this.remote = options.remote;
     this.log = log;
+    this.warnOfSealed = sealedWarning(env, log);
     const pins = new Pins({ dir, env, log });
     const common = options.remote === undefined ? undefined : { dir, env, log, remote: options.remote };
     const latest = common && new Latest({ ...common, message, changedAt: () => this.watcher.schedule.changedAt });
@@ -251,7 +254,8 @@ export class Checkpointer {
     this.pusher?.resume();
   }
 
-  private noteSaved({ created, tag, digest, bytesAdded }: SaveResult, since: number): void {
+  private noteSaved({ created, tag, digest, bytesAdded, sealed }: SaveResult, since: number): void {
+    if (this.remote) this.warnOfSealed(sealed);
     if (created) {
       this.lastSave = { tag, digest, at: new Date().toISOString() };
       this.housekeeping.noteSaved(bytesAdded);

@@ -55,6 +55,7 @@ export const optionSpecs = {
   http: spec("[host:]port", parseListenAddress, "serve /healthz, /readyz and /metrics"),
   trust: toggle("approve the restored checkpoint's hooks and other settings"),
   allowExternal: toggle("restore files outside the workspace besides agent sessions"),
+  allowMissingSecrets: toggle("start even if project files are masked, or credential files are missing"),
   logLevel: spec(
     "level",
     (text, name) => parseChoice(text, name, LOG_LEVELS),

@@ -21,6 +21,7 @@ import type { SidecarOptions } from "../options.ts";
 import { isEmptyDirectory } from "../user.ts";
 import { type Claim, readClaim } from "./claim.ts";
 import { repairAfterPowerCut } from "./repair.ts";
+import { requireSecrets } from "./secrets.ts";
 import { readStanding } from "./standing.ts";
 
 /** A workspace that has its files can start without the registry, so it does not wait for one that is down. */
@@ -56,7 +57,9 @@ export async function restoreWorkspace(context: RestoreOptions): Promise<Inherit
   const { log, signal } = context;
   for (let failures = 1; !signal.aborted; failures++) {
     try {
-      return await attempt(context);
+      const inherited = await attempt(context);
+      await requireSecrets(context, (ref) => restore(context, ref));
+      return inherited;
     } catch (error) {
       if (signal.aborted) break;
       if (!(error instanceof BentoError && error.code === "NETWORK")) throw error;

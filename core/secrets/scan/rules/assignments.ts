@@ -44,7 +44,7 @@ const REFERENCE = /^[$%@#<{[(~/.]|[$#]\{|\{\{|:\/\/|^arn:|^ENC\[|^sha\d+[-:]|^0x
 /** Values with the prefix of a public key: ours, age's, and the publishable keys of Stripe and others. */
 const PUBLIC_VALUE = /^(?:bento-pk-|age1[a-z\d]{58}|pk_(?:live|test)_)/;
 /** What `startproject` and `get_random_secret_key` make. */
-const DJANGO_KEY = /^(?:django-insecure-|(?=.*[!@#$%^&*()]))[a-z\d!@#$%^&*(_=+)-]{50}$/;
+const DJANGO_KEY = /^(?:django-insecure-.{32,64}|(?=.*[!@#$%^&*()])[a-z\d!@#$%^&*(_=+)-]{50})$/;
 const CONSTANT = /^(?:\w{1,20}\.)?[A-Z][A-Z\d]{0,20}(?:_[A-Z\d]{1,20}){2,12}$/;
 
 function isNameCharacter(code: number): boolean {
