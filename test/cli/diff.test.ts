@@ -74,6 +74,23 @@ project: 1 added, 6 modified, 1 deleted
   expect(await app.bento("diff", "cp-9")).toMatchObject({ code: 3, stderr: expect.stringContaining("Nearest: cp-2") });
 });
 
+test("--stat lists the project's files, and sums up the rest", async () => {
+  const app = workspace({ "package.json": "{}", "z.txt": "1\n", "node_modules/a/a.js": "1", ".git/index": "1" });
+  await app.json("save");
+  const changed = { "z.txt": "2\n", "CLAUDE.md": "x\n", "node_modules/a/a.js": "2", "node_modules/a/b.js": "2" };
+  app.write({ ...changed, ".git/index": "2" });
+  expect((await app.text("diff", "--stat")).split("\n")).toEqual([
+    "CLAUDE.md  | 1 +",
+    "z.txt      | 2 +-",
+    "2 files changed, 2 insertions(+), 1 deletion(-)",
+    "Also in git's own files: 1 modified (1 B)",
+    "Also in deps: 1 added, 1 modified (2 B)",
+    "",
+  ]);
+  expect(await app.text("diff", "--stat", "--layers", "deps")).toContain("node_modules/a/b.js");
+  expect((await app.json("diff", "--stat")).changes).toHaveLength(5);
+});
+
 describeWith(["git"], "patches", () => {
   test("git applies them", async () => {
     const before = { "crlf.txt": "a\r\nb\r\n", "a b.txt": "x", 'odd\n"é".txt': "1\n", gone: "g\n", emptied: "e\n" };
