@@ -7,14 +7,21 @@ import { note } from "./output/notes.ts";
 
 /** Runs this very command on the workspace that `--sandbox` names, and shows what it printed there. */
 export async function forwardToSandbox(command: Command): Promise<void> {
-  const { sandbox: address } = command.opts<{ sandbox: string }>();
+  const { sandbox: address } = command.optsWithGlobals<{ sandbox: string }>();
   const { operation, json, print } = invocation(command);
-  const args = [...(json ? ["--json"] : []), command.name(), ...givenOptions(command), "--", ...command.args];
+  const args = [...(json ? ["--json"] : []), ...wordsOf(command), "--", ...command.args];
   const { exitCode, stdout, stderr } = await runEngineInSandbox({ ...operation, address, args });
   if (stderr.trim()) note(stderr.trimEnd());
-  const answer = json ? parseJson(stdout, z.looseObject({}), `The answer from ${address}`) : undefined;
+  const answer = json
+    ? parseJson(stdout, z.union([z.looseObject({}), z.array(z.unknown())]), `The answer from ${address}`)
+    : undefined;
   print(answer, () => stdout.replace(/\n$/, ""));
   process.exitCode = exitCode;
+}
+
+/** The names of a command and of those above it, each with its own options. */
+function wordsOf(command: Command): string[] {
+  return command.parent ? [...wordsOf(command.parent), command.name(), ...givenOptions(command)] : [];
 }
 
 function givenOptions(command: Command): string[] {

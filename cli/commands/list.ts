@@ -9,7 +9,9 @@ export function define(command: Command): void {
     .description("List this workspace's checkpoints, oldest first")
     .option("--graph", "draw the history with its forks, newest first, and show where each checkpoint was made")
     .option("-n, --limit <count>", "only the newest ones", wholeNumber)
+    .option("--sandbox <address>", "work on the workspace in this sandbox")
     .action(async (options: { graph?: boolean; limit?: number }) => {
+      if ("sandbox" in command.opts()) return (await import("../forward.ts")).forwardToSandbox(command);
       const run = invocation(command);
       const { workspaceId, head, checkpoints: all } = await list({ ...run.operation, dir: run.dir });
       const checkpoints = all.slice(Math.max(0, all.length - (options.limit ?? all.length)));

@@ -9,7 +9,7 @@ import { agentNamed, sessionsOf } from "../../core/extensions/transcripts/sessio
 import { type ContentBlock, entriesIn, linesOf, type Message } from "../../core/extensions/transcripts/transcript.ts";
 import { loadWorkspace } from "../../core/workspace/workspace.ts";
 import { examples, invocation } from "../command.ts";
-import { formatTime, printable } from "../output/format.ts";
+import { formatTime, plural, printable } from "../output/format.ts";
 import { printLines, styled, table } from "../output/styled.ts";
 
 const HEADINGS = ["AGENT", "SESSION", "MESSAGES", "UPDATED", "TITLE"];
@@ -19,7 +19,9 @@ export function define(command: Command): void {
     .description("List the agent sessions in a checkpoint, latest first")
     .argument("[ref]", "a checkpoint (default: the head)")
     .option("--agent <name>", "only this agent's")
+    .option("--sandbox <address>", "work on the workspace in this sandbox")
     .action(async (ref: string | undefined, { agent }: { agent?: string }) => {
+      if ("sandbox" in command.opts()) return (await import("../forward.ts")).forwardToSandbox(command);
       const run = invocation(command);
       const workspace = loadWorkspace(run.dir, run.operation);
       const { checkpoint } = await resolveCheckpoint(workspace, ref, { ...run.operation, wantsShard: () => false });
@@ -39,6 +41,29 @@ export function define(command: Command): void {
     });
   examples(command, "bento sessions", "bento sessions cp-3 --agent codex", "bento sessions --json");
   defineInspect(command.command("inspect"));
+  defineHandoff(command.command("handoff"));
+}
+
+function defineHandoff(command: Command): void {
+  command
+    .description("Copy a session to another agent, which then resumes it as its own")
+    .argument("<id>", "a session's id, or its start")
+    .argument("[ref]", "read it from this checkpoint (default: the agent's own files, else the head)")
+    .requiredOption("--to <agent>", "claude, codex or opencode")
+    .action(async (id: string, ref: string | undefined, { to }: { to: string }) => {
+      if ("sandbox" in command.optsWithGlobals()) return (await import("../forward.ts")).forwardToSandbox(command);
+      const run = invocation(command);
+      const { agent } = command.optsWithGlobals<{ agent?: string }>();
+      const { handOffSession } = await import("../../core/checkpoint/handoff.ts");
+      const result = await handOffSession({ ...run.operation, dir: run.dir, id, ref, agent, to });
+      printLines(run, result, () => [
+        [
+          `Handed ${plural(result.messages, "message")} and ${plural(result.toolCalls, "tool call")} to ${result.agent}`,
+        ],
+        [`Resume the session with: ${result.resume}`],
+      ]);
+    });
+  examples(command, "bento sessions handoff 7d3f --to codex", "bento sessions handoff 7d3f cp-3 --to opencode");
 }
 
 function defineInspect(command: Command): void {
@@ -49,6 +74,7 @@ function defineInspect(command: Command): void {
     .addOption(new Option("--raw", "print the stored file instead").conflicts("text"))
     .option("--text", "print it for reading")
     .action(async (id: string, ref: string | undefined, options: { raw?: boolean; text?: boolean }) => {
+      if ("sandbox" in command.optsWithGlobals()) return (await import("../forward.ts")).forwardToSandbox(command);
       const run = invocation(command);
       if (run.json && (options.raw || options.text))
         throw new BentoError("USAGE", "--json cannot go with --raw or --text");

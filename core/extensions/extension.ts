@@ -1,5 +1,6 @@
 import type { Settings } from "../config/settings.ts";
 import type { Env, Operation } from "../operation.ts";
+import type { HandoffFormat } from "./handoff/format.ts";
 import type { Host } from "./host.ts";
 import type { Json, Message } from "./transcripts/transcript.ts";
 
@@ -126,4 +127,6 @@ export interface Agent {
   messages(entries: Iterable<Json>): Iterable<Message>;
   /** The command that continues a session. */
   resume(session: FoundSession): string[];
+  /** For `sessions handoff`. Loaded only then. */
+  handoff?(): Promise<HandoffFormat>;
 }

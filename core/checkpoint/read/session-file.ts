@@ -22,6 +22,8 @@ export interface SessionQuery extends Operation {
 export interface SessionFile {
   agent: string;
   sessionId: string;
+  /** Where the agent was started, relative to the workspace. */
+  cwd?: string | undefined;
   file: string;
   messages: Agent["messages"];
 }
@@ -61,6 +63,7 @@ export async function withSessionFile<T>(
       return await work({
         agent: session.agent,
         sessionId: session.sessionId,
+        cwd: session.cwd,
         file,
         messages: readerOf(session.agent),
       });

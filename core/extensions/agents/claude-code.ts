@@ -35,6 +35,10 @@ function keyOf(host: Host, dir: string): string {
   return (host.env.CLAUDE_CONFIG_DIR && host.env.CLAUDE_CODE_PROJECT_DIR_NAME) || projectKey(dir);
 }
 
+export function transcriptTarget(host: Host, cwd: string, id: string): Target {
+  return { root: rootOf(host), path: `projects/${keyOf(host, cwd)}/${id}.jsonl` };
+}
+
 /** All worktrees of a repository share the main checkout's memory. */
 function memoryKey(host: Host): string {
   const common = linkedRepository(host.dir)?.common;
@@ -191,5 +195,6 @@ export const claudeCode: Extension = {
       }
     },
     resume: ({ id }) => ["claude", "--resume", id],
+    handoff: async () => (await import("../handoff/claude-code.ts")).format,
   },
 };

@@ -129,6 +129,22 @@ function rolloutWithId(host: Host, id: string): { folder: string; name: string; 
   return undefined;
 }
 
+/** A rollout's entries up to `bytes`, after those of the rollouts that it was forked from. */
+export function* rolloutEntries(host: Host, file: string, bytes = Infinity, seen = new Set<string>()): Generator<Json> {
+  const base = baseOf(metaOf(file));
+  if (base && !seen.has(base.id)) {
+    const parent = rolloutWithId(host, base.id);
+    if (parent) yield* rolloutEntries(host, parent.file, base.bytes, seen.add(base.id));
+    else host.note(`The session was forked from ${base.id}, which is not on this machine, so its start is missing`);
+  }
+  let offset = 0;
+  for (const line of linesOf(plainCopy(host, file))) {
+    offset += line.length;
+    if (offset > bytes) return;
+    yield parseObject(line.toString());
+  }
+}
+
 export function locateRollout(host: Host, path: string): Target | undefined {
   for (const area of AREAS) {
     const rest = below(`${STORED}/${area}/${WORKSPACE}`, path);

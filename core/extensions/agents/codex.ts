@@ -37,11 +37,15 @@ export const codex: Extension = {
         } else if (item.type === "function_call" || item.type === "custom_tool_call") {
           const input = item.input ?? parseObject(item.arguments);
           yield* messageFrom("assistant", [toolUse(item.call_id, item.name, input)], timestamp, model);
+        } else if (item.type === "local_shell_call" || item.type === "web_search_call") {
+          const name = item.type.replace(/_call$/, "");
+          yield* messageFrom("assistant", [toolUse(item.call_id, name, item.action)], timestamp, model);
         } else if (item.type === "function_call_output" || item.type === "custom_tool_call_output") {
           yield* messageFrom("tool", [toolResult(item.call_id, item.output)], timestamp);
         }
       }
     },
     resume: ({ id }) => ["codex", "resume", id],
+    handoff: async () => (await import("../handoff/codex.ts")).format,
   },
 };

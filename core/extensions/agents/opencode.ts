@@ -23,7 +23,7 @@ const FOLDERS = ["agent", "command", "mode", "plugin", "skill", "tool", "theme"]
 
 const dataDir = (host: Host): string => join(host.folder("XDG_DATA_HOME", ".local/share"), "opencode");
 
-function storeOf(host: Host): RowStore {
+export function storeOf(host: Host): RowStore {
   return {
     file: resolve(dataDir(host), host.env.OPENCODE_DB || "opencode.db"),
     stored: STORED,
@@ -106,5 +106,6 @@ export const opencode: Extension = {
       }
     },
     resume: ({ id }) => ["opencode", "--session", id],
+    handoff: async () => (await import("../handoff/opencode.ts")).format,
   },
 };

@@ -36,10 +36,10 @@ export function agentNamed(name: string): Agent | undefined {
 }
 
 /** The sessions that agents have for this workspace right now. */
-export function liveSessions(host: Host): { agent: string; sessionId: string; file: string }[] {
+export function liveSessions(host: Host): { agent: string; sessionId: string; cwd: string; file: string }[] {
   return extensions.flatMap(({ name, agent }) =>
     (agent ? findQuietly(host, agent) : []).flatMap(({ session, source }) =>
-      session ? { agent: name, sessionId: session.id, file: source } : [],
+      session ? { agent: name, sessionId: session.id, cwd: session.cwd, file: source } : [],
     ),
   );
 }

@@ -68,6 +68,13 @@ export function importSession(
   });
 }
 
+/** Adds a session under a new key, in one transaction. */
+export function addSession(database: Database, store: RowStore, key: string, rows: TableRow[]): void {
+  database.exec("BEGIN IMMEDIATE");
+  replaceRows(database, store, key, rows);
+  database.exec("COMMIT");
+}
+
 /** The version that has all the other's turns; the newer one if both do. Undefined if they have diverged. */
 function laterOf(store: RowStore, local: TableRow[], incoming: TableRow[]): TableRow[] | undefined {
   const [here, there] = [new Set(valuesOf(store, local, "turn")), new Set(valuesOf(store, incoming, "turn"))];
