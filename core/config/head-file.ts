@@ -10,15 +10,16 @@ export const HEAD_FILE = ".git/bento-head";
 
 export interface Identity {
   id: string;
-  head: string;
+  head?: string;
 }
 
 export function readHeadFile(dir: string): Identity | undefined {
   const file = join(dir, HEAD_FILE);
   try {
     if (!existsSync(file) || !lstatSync(file).isFile()) return undefined;
-    const [, id, head] = /^(\S+) (sha256:[0-9a-f]{64})\n$/.exec(readFileSync(file, "utf8")) ?? [];
-    return id && head && isWorkspaceId(id) ? { id, head } : undefined;
+    const [, id, head] = /^(\S+)(?: (sha256:[0-9a-f]{64}))?\n$/.exec(readFileSync(file, "utf8")) ?? [];
+    if (!id || !isWorkspaceId(id)) return undefined;
+    return head ? { id, head } : { id };
   } catch {
     // The store records the head too.
     return undefined;
@@ -26,12 +27,12 @@ export function readHeadFile(dir: string): Identity | undefined {
 }
 
 /** A `.git` that is a file or a symlink leads out of the workspace, where nothing is written. */
-function hasOwnGitFolder(dir: string): boolean {
+export function hasOwnGitFolder(dir: string): boolean {
   return lstatSync(join(dir, ".git"), { throwIfNoEntry: false })?.isDirectory() === true;
 }
 
 export function writeHeadFile(dir: string, { id, head }: Identity): void {
-  if (hasOwnGitFolder(dir)) writeFileAtomic(join(dir, HEAD_FILE), `${id} ${head}\n`);
+  if (hasOwnGitFolder(dir)) writeFileAtomic(join(dir, HEAD_FILE), head ? `${id} ${head}\n` : `${id}\n`);
 }
 
 export function removeHeadFile(dir: string): void {

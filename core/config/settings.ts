@@ -4,7 +4,7 @@ import { type Document, isCollection, isMap, isScalar, YAMLMap, YAMLSeq } from "
 import { writeFileAtomic } from "../fs/atomic.ts";
 import { readUserFile, readUserText } from "../fs/text.ts";
 import { isTrackedByGit } from "./git-tracking.ts";
-import { readHeadFile, removeHeadFile, writeHeadFile } from "./head-file.ts";
+import { hasOwnGitFolder, readHeadFile, removeHeadFile, writeHeadFile } from "./head-file.ts";
 import { type ParsedSettings, parseSettings, parseYaml } from "./parse.ts";
 
 export type { EnvReference, LayerSettings, Settings } from "./schema.ts";
@@ -89,6 +89,12 @@ export function replaceSettingsFile(dir: string, content: string | Buffer): void
 /** Edits bento.yaml atomically, creating it if need be. An edit that would make it invalid is refused. */
 export function updateSettings(dir: string, edit: (document: Document) => void): void {
   rewriteSettings(dir, (text, file) => parseSettings(editSettingsText(text, edit, file), file).text);
+}
+
+/** Gives a directory its workspace before its first save or open. */
+export function writeId(dir: string, id: string): void {
+  if (hasOwnGitFolder(dir) && isTrackedByGit(dir, SETTINGS_FILE)) writeHeadFile(dir, { id });
+  else updateSettings(dir, (document) => document.set("id", id));
 }
 
 /** Writes `id` and `head` to bento.yaml, or to the head file if git tracks bento.yaml. */

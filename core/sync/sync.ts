@@ -1,5 +1,5 @@
 import { runHook } from "../config/hooks.ts";
-import { updateSettings } from "../config/settings.ts";
+import { updateSettings, writeId } from "../config/settings.ts";
 import { BentoError, withBentoErrors } from "../errors.ts";
 import { parseRemote, repositoryName } from "../oci/reference.ts";
 import type { RemoteOperation } from "../oci/repository.ts";
@@ -90,7 +90,7 @@ export function pull(options: PullOptions): Promise<PullResult> {
     const { dir, store, known, id } = workspace;
     const remote = chooseRemote(workspace, options.remote, "pull");
     const result = await pullCheckpoints({ ...options, store, workspaceId: known ? id : undefined, remote });
-    if (!known) updateSettings(dir, (document) => document.set("id", result.workspaceId));
+    if (!known) writeId(dir, result.workspaceId);
     rememberRemote(workspace, remote, options);
     return result;
   });

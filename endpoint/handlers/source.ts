@@ -3,7 +3,7 @@ import { openSealed } from "../../core/checkpoint/read/unseal.ts";
 import { save } from "../../core/checkpoint/save/save.ts";
 import type { SaveResult } from "../../core/checkpoint/save/types.ts";
 import { runHook } from "../../core/config/hooks.ts";
-import { SETTINGS_FILE, updateSettings } from "../../core/config/settings.ts";
+import { SETTINGS_FILE, writeId } from "../../core/config/settings.ts";
 import { messageOf } from "../../core/errors.ts";
 import type { Label } from "../../core/format/label.ts";
 import { type Checkpoint, loadCheckpoint } from "../../core/format/manifest.ts";
@@ -49,7 +49,7 @@ export async function capture(side: OwnSide, request: Requests["capture"]): Prom
 /** A new workspace must keep the id that `hello` gave, because the controller has made keys and approvals for it. */
 function adoptId(side: OwnSide, id: string): void {
   try {
-    updateSettings(side.dir, (document) => document.set("id", id));
+    writeId(side.dir, id);
   } catch (error) {
     side.onNote?.(`Could not write bento.yaml: ${messageOf(error)}`);
   }

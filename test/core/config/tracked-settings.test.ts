@@ -66,6 +66,14 @@ test("the head moves with the directory, and a branch without bento.yaml gets no
   expect(existsSync(join(moved, "bento.yaml"))).toBe(false);
 });
 
+test("a migration leaves it clean, and removes all of a source that has one", async () => {
+  const machine = scratch();
+  const [from, to] = [machine.dir("app"), join(machine.root, "moved")];
+  commit(from, { "bento.yaml": HAND_WRITTEN });
+  await machine.json(["migrate", from, to, "--remove-source"]);
+  expect([git(to, "status", "--porcelain"), existsSync(from)]).toEqual(["", false]);
+});
+
 test("a tracked bento.yaml brings no hook into force", async () => {
   const [here, there] = [scratch(), scratch()];
   const dir = here.dir("app");
