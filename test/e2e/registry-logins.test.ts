@@ -46,9 +46,9 @@ describeWith(["docker", "registry", "htpasswd"], "the login that a sandbox gets"
       await shellAt(machine, address, "echo later > notes");
       await machine.json(["save", "--sandbox", address]);
       await until(async () =>
-        /needs a login/.test((await machine.bento(["status", "--sandbox", address])).stdout.match(/Sidecar.*/)),
+        /cannot push.*needs a login/.test((await machine.bento(["status", "--sandbox", address])).stdout),
       );
-      expect(JSON.stringify(await listed())).toMatch(/needs a login/);
+      expect((await listed()).pushError).toMatch(/needs a login/);
 
       await machine.json(["migrate", address, "back", "--via", remote]);
       expect((await machine.bento(["cat", remote, "notes"], { cwd: dir })).stdout).toBe("later\n");

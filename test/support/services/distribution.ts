@@ -1,6 +1,7 @@
 import { mkdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { type Daemon, startDaemon, waitUntilReady } from "./processes.ts";
+import { zot, zotConfig } from "./zot.ts";
 
 export interface DistributionOptions {
   dir: string;
@@ -17,20 +18,24 @@ export interface DistributionOptions {
 export async function startDistribution(options: DistributionOptions): Promise<Daemon> {
   const { dir, address, allowDelete, tls, auth, enter = [] } = options;
   mkdirSync(dir, { recursive: true });
-  const config = join(dir, "config.yml");
+  const config = join(dir, "config.json");
   writeFileSync(
     config,
-    JSON.stringify({
-      version: 0.1,
-      log: { level: "info" },
-      storage: { filesystem: { rootdirectory: join(dir, "data") }, delete: { enabled: allowDelete } },
-      http: { addr: address, secret: "not-secret", tls },
-      auth,
-    }),
+    JSON.stringify(
+      zot
+        ? zotConfig(options)
+        : {
+            version: 0.1,
+            log: { level: "info" },
+            storage: { filesystem: { rootdirectory: join(dir, "data") }, delete: { enabled: allowDelete } },
+            http: { addr: address, secret: "not-secret", tls },
+            auth,
+          },
+    ),
   );
   const log = join(dir, "registry.log");
   const logged = statSync(log, { throwIfNoEntry: false })?.size ?? 0;
-  const daemon = startDaemon([...enter, "docker-registry", "serve", config], log);
-  await waitUntilReady(daemon, () => readFileSync(log).includes("listening on", logged));
+  const daemon = startDaemon([...enter, zot ?? "docker-registry", "serve", config], log);
+  await waitUntilReady(daemon, () => readFileSync(log).includes(zot ? "listening" : "listening on", logged));
   return daemon;
 }
