@@ -1,9 +1,7 @@
 // From a command line and an environment to a running sidecar.
 
 import { mkdirSync } from "node:fs";
-import { join } from "node:path";
 import { isatty } from "node:tty";
-import { writeFileAtomic } from "../core/fs/atomic.ts";
 import { dataDir, homeDir } from "../core/fs/locations.ts";
 import type { Env, Operation } from "../core/operation.ts";
 import { configuredRemote } from "../core/sync/sync.ts";
@@ -14,8 +12,9 @@ import { DEFAULT_MAX_STORE_BYTES, type Flags, parseOptions, type SidecarOptions 
 import { restoreWorkspace } from "./remote/restore.ts";
 import { runSidecar, type SidecarOutcome } from "./sidecar.ts";
 import { becomeUser, environmentOf } from "./user.ts";
+import { keepHandedLogin } from "./workload/handed-login.ts";
 import { restoresFirst } from "./workload/kept-launch.ts";
-import { type Launch, readLaunchRecord, runtimeFile } from "./workload/launch-record.ts";
+import { type Launch, readLaunchRecord } from "./workload/launch-record.ts";
 import { boundLog } from "./workload/output.ts";
 import { OWN_PROCESS_VARIABLE } from "./workload/ownership.ts";
 import { readProcess } from "./workload/processes.ts";
@@ -122,10 +121,7 @@ function takeUser(dir: string, { user }: SidecarOptions, env: Env): Env {
 }
 
 function sidecarEnvironment(dir: string, env: Env, { sidecarEnv, dockerConfig }: Launch): Env {
-  if (dockerConfig === undefined) return { ...env, ...sidecarEnv };
-  const folder = runtimeFile(dir, env, "docker");
-  writeFileAtomic(join(folder, "config.json"), dockerConfig, { mode: 0o600, durable: false });
-  return { ...env, ...sidecarEnv, DOCKER_CONFIG: folder };
+  return { ...keepHandedLogin(dir, env, dockerConfig), ...sidecarEnv };
 }
 
 /** bento.yaml's remote is read only now, so a workload cannot send later pushes elsewhere. */

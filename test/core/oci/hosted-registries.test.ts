@@ -1,4 +1,5 @@
 import { expect, test } from "vitest";
+import { findCredentials } from "../../../core/oci/registry/credentials.ts";
 import { isLimited } from "../../../core/oci/registry/token-limits.ts";
 import { newBootKey, readBootRecord, writeBootRecord } from "../../../providers/fly/boot-record.ts";
 import { IMMUTABLE_REFUSALS, immutableRegistry, meteredRegistry, webToken } from "../../support/hosted-registries.ts";
@@ -24,6 +25,17 @@ test.for([
   ["the password among its claims", { exp: soon, access: [own], context: "the-password" }, false],
 ] as const)("a token with %s: %j is limited: %s", ([, claims, expected]) => {
   expect(isLimited(webToken(claims), { repository: "team/app", access: "pull" }, ["the-password"])).toBe(expected);
+});
+
+test("a sandbox's own login takes over from a handed token that has expired, and from none", async () => {
+  const { env, home } = scratch();
+  const configWith = (login?) => JSON.stringify({ auths: login ? { "registry.test": login } : {} });
+  const find = (handed?) => {
+    writeTree(home, { ".docker/config.json": configWith({ auth: "own" }), handed: configWith(handed) });
+    return findCredentials("registry.test", { env: { ...env, BENTO_HANDED_LOGIN: `${home}/handed` } });
+  };
+  const [fresh, expired] = [soon, soon - 7200].map((exp) => ({ registrytoken: webToken({ exp, access: [own] }) }));
+  expect([await find(fresh), await find(expired), await find()]).toEqual([fresh, { auth: "own" }, { auth: "own" }]);
 });
 
 describeWith(["registry"], "immutable tags", () => {

@@ -1,7 +1,7 @@
 import { mkdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { type Daemon, startDaemon, waitUntilReady } from "./processes.ts";
-import { zot, zotConfig } from "./zot.ts";
+import { isListening, zot, zotConfig } from "./zot.ts";
 
 export interface DistributionOptions {
   dir: string;
@@ -36,6 +36,6 @@ export async function startDistribution(options: DistributionOptions): Promise<D
   const log = join(dir, "registry.log");
   const logged = statSync(log, { throwIfNoEntry: false })?.size ?? 0;
   const daemon = startDaemon([...enter, zot ?? "docker-registry", "serve", config], log);
-  await waitUntilReady(daemon, () => readFileSync(log).includes(zot ? "listening" : "listening on", logged));
+  await waitUntilReady(daemon, () => (zot ? isListening(options) : readFileSync(log).includes("listening on", logged)));
   return daemon;
 }

@@ -1,6 +1,8 @@
 // With BENTO_TEST_ZOT, the tests' registries are zot in place of distribution. See docs/registries.md.
+import { execFileSync } from "node:child_process";
 import { join } from "node:path";
 import type { DistributionOptions } from "./distribution.ts";
+import { TOOL_PATH } from "./processes.ts";
 
 export const zot = process.env.BENTO_TEST_ZOT;
 
@@ -22,4 +24,10 @@ export function zotConfig({ dir, address, tls, auth }: DistributionOptions): obj
     },
     log: { level: "info" },
   };
+}
+
+/** zot does not log when it is ready. */
+export function isListening({ address, enter = [] }: DistributionOptions): boolean {
+  const [program, ...args] = [...enter, "ss", "-Hltn", `sport = :${address.split(":")[1]}`];
+  return execFileSync(program, args, { env: { PATH: TOOL_PATH } }).length > 0;
 }
