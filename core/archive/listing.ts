@@ -1,5 +1,6 @@
 import { existsSync } from "node:fs";
 import { type Entry, entryTally } from "../format/entry.ts";
+import { type Times, withTimes } from "../format/times.ts";
 import { readCacheFile, writeCacheFile } from "../fs/cache-file.ts";
 import { hexOf } from "../oci/spec.ts";
 import type { Store } from "../oci/store.ts";
@@ -120,7 +121,7 @@ export function cachedListing(store: Store, digest: string): Entry[] | undefined
 }
 
 /** The shards with their entries, from the cache or else from their blobs. */
-export async function withListings<Shard extends { digest: string; size: number }>(
+export async function withListings<Shard extends { digest: string; size: number; times?: Times | undefined }>(
   store: Store,
   shards: Shard[],
   operation: Operation,
@@ -139,5 +140,5 @@ export async function withListings<Shard extends { digest: string; size: number 
     },
   }));
   await runJobs("unpack", jobs, operation);
-  return listed.map((shard) => ({ ...shard, entries: shard.entries ?? [] }));
+  return listed.map((shard) => ({ ...shard, entries: withTimes(shard.entries ?? [], shard.times) }));
 }

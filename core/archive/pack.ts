@@ -11,15 +11,15 @@ import {
   type Scanner,
   type ScanRules,
 } from "../secrets/scan/scanner.ts";
+import { findData, WINDOW_BYTES, windowsOf, ZEROS } from "./holes.ts";
 import { Scrubber, type Secret, secretDigest, WINDOW_MARGIN, type WindowScans } from "./scrubber.ts";
 import { ShardWriter, type WriterOptions, type WrittenShard } from "./shard-writer.ts";
-import { BLOCK, encodeHeader, paddingAfter } from "./tar-header.ts";
+import { encodeHeader, paddingAfter } from "./tar-header.ts";
+import { encodeSparseMap } from "./tar-sparse.ts";
 
-const WINDOW_BYTES = 1024 * 1024;
 /** A larger credential file is scanned like any other: sealing holds a file in memory several times over. */
 const MAX_SEALED_BYTES = 32 * 1024 * 1024;
 const READ_ATTEMPTS = 3;
-const ZEROS = Buffer.alloc(BLOCK);
 
 export interface PackItem {
   path: string;
@@ -54,6 +54,8 @@ export interface PackedShard extends WrittenShard {
   unreadable: string[];
   /** Files that were still changing after every attempt, and are packed as last read. */
   restless: string[];
+  /** Whether the holes of some file are left out of the tar. */
+  sparse?: boolean;
 }
 
 export async function packShard(job: PackJob, checkAborted: () => void): Promise<PackedShard> {
@@ -199,6 +201,7 @@ class Packer {
       scrubber?.scrub(content, 0, 0, content.length);
       this.writer.writeHeader(encodeHeader(entry), entry.path, entry.size);
       this.writer.write(content);
+      this.writer.write(ZEROS.subarray(0, paddingAfter(content.length)));
       this.endFile(entry, stamp, stat, scrubber);
       return true;
     }
@@ -224,7 +227,7 @@ class Packer {
     const readAt = Date.now();
     const stat = fs.fstatSync(fd, { bigint: true });
     const entry = fileEntry(item, stat);
-    const scrubber = await this.stream(item, entry, fd);
+    const scrubber = await this.stream(item, entry, fd, stat);
     if (unchanged(stat, fs.fstatSync(fd, { bigint: true }))) {
       this.endFile(entry, stampOf(stat, readAt), stat, scrubber);
       return;
@@ -234,22 +237,26 @@ class Packer {
     const copyPath = `${this.job.output}.copy`;
     const copy = fs.openSync(copyPath, "w+", 0o600);
     try {
-      const copied = this.copyWhileStill(item, fd, copy);
-      const copiedEntry = fileEntry(item, copied, fs.fstatSync(copy).size);
-      this.endFile(copiedEntry, NO_STAMP, copied, await this.stream(item, copiedEntry, copy));
+      const copied = await this.copyWhileStill(item, fd, copy);
+      const ofCopy = fs.fstatSync(copy, { bigint: true });
+      const copiedEntry = fileEntry(item, copied, Number(ofCopy.size));
+      this.endFile(copiedEntry, NO_STAMP, copied, await this.stream(item, copiedEntry, copy, ofCopy));
     } finally {
       fs.closeSync(copy);
       fs.rmSync(copyPath);
     }
   }
 
-  private copyWhileStill(item: PackItem, fd: number, copy: number): fs.BigIntStats {
+  private async copyWhileStill(item: PackItem, fd: number, copy: number): Promise<fs.BigIntStats> {
     for (let attempt = 1; ; attempt++) {
       const stat = fs.fstatSync(fd, { bigint: true });
       fs.ftruncateSync(copy, 0);
-      for (let at = 0, read = 1; read > 0 && at < stat.size; at += read) {
-        read = readFully(fd, this.buffer.subarray(0, Math.min(WINDOW_BYTES, Number(stat.size) - at)), at);
-        writeFully(copy, this.buffer.subarray(0, read), at);
+      const data = await findData(fd, stat, this.buffer, this.checkAborted);
+      if (data) fs.ftruncateSync(copy, Number(stat.size));
+      for (const { offset, length } of windowsOf(data ?? [{ offset: 0, length: Number(stat.size) }])) {
+        const read = readFully(fd, this.buffer.subarray(0, length), offset);
+        writeFully(copy, this.buffer.subarray(0, read), offset);
+        if (read < length) break;
       }
       if (unchanged(stat, fs.fstatSync(fd, { bigint: true }))) return stat;
       if (attempt === READ_ATTEMPTS) {
@@ -259,13 +266,19 @@ class Packer {
     }
   }
 
-  private async stream(item: PackItem, entry: Entry, fd: number): Promise<Scrubber | undefined> {
+  private async stream(item: PackItem, entry: Entry, fd: number, stat: fs.BigIntStats): Promise<Scrubber | undefined> {
     const scrubber = this.scanner && new Scrubber(this.scanner, item, item.scans ?? {});
     const margin = scrubber ? WINDOW_MARGIN : 0;
-    this.writer.writeHeader(encodeHeader(entry), entry.path, entry.size);
-    for (let start = 0; start < entry.size; start += WINDOW_BYTES) {
+    const data = await findData(fd, stat, this.buffer, this.checkAborted);
+    const extents = data ?? [{ offset: 0, length: entry.size }];
+    const map = data ? encodeSparseMap(extents, entry.size) : Buffer.alloc(0);
+    const storedBytes = extents.reduce((sum, { length }) => sum + length, map.length);
+    const header = encodeHeader(entry, false, data && storedBytes);
+    this.writer.writeHeader(Buffer.concat([header, map]), entry.path, entry.size);
+    if (data) this.result.sparse = true;
+    for (const { offset: start, length } of windowsOf(extents)) {
       this.checkAborted();
-      const end = Math.min(entry.size, start + WINDOW_BYTES);
+      const end = start + length;
       const base = Math.max(0, start - margin);
       const view = this.buffer.subarray(0, Math.min(entry.size, end + margin) - base);
       // A short read means that the file shrank, which the caller sees and rewinds.
@@ -274,11 +287,11 @@ class Packer {
       this.writer.write(view.subarray(start - base, end - base));
       if (this.writer.isBehind) await this.writer.keepUp();
     }
+    this.writer.write(ZEROS.subarray(0, paddingAfter(storedBytes)));
     return scrubber;
   }
 
   private endFile(entry: Entry, stamp: Stamp, stat: fs.BigIntStats, scrubber: Scrubber | undefined): void {
-    this.writer.write(ZEROS.subarray(0, paddingAfter(entry.size)));
     this.record(entry, stamp);
     if (stat.nlink > 1n) this.firstNames.set(entry.path, { entry, stamp, ino: stat.ino });
     if (scrubber?.secrets.length) this.result.scrubbed.push({ path: entry.path, secrets: scrubber.secrets });

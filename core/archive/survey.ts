@@ -1,6 +1,7 @@
 import { constants, lstatSync, readlinkSync } from "node:fs";
 import { sameTime } from "../format/entry.ts";
 import { hasStamp, type Stamps } from "../format/stamps.ts";
+import { type Times, timeReader } from "../format/times.ts";
 import { decodeName, parentOf, toNative } from "../fs/names.ts";
 import { FolderCounter, type FolderCounts } from "./folder-counts.ts";
 import { ListingColumns } from "./listing.ts";
@@ -11,7 +12,7 @@ const { S_IFDIR, S_IFREG } = constants;
 export interface SurveyJob {
   /** What leads from the working directory to the workspace's paths. */
   prefix: string;
-  shards: { listing: string; stamps: Stamps; group: number }[];
+  shards: { listing: string; stamps: Stamps; times?: Times | undefined; group: number }[];
   folderCounts: FolderCounts;
   /** Shared: the next shard to take, then for each group a 1 once a change is found in it. */
   progress: Int32Array;
@@ -51,10 +52,11 @@ export function surveyShards({ prefix, shards, folderCounts, progress }: SurveyJ
 function isAsIndexed(
   prefix: string,
   entries: ListingColumns,
-  { stamps, group }: SurveyJob["shards"][number],
+  { stamps, times, group }: SurveyJob["shards"][number],
   counter: FolderCounter,
   folders: Map<string, SurveyedFolder>,
 ): boolean {
+  const nextTime = times === undefined ? undefined : timeReader(times);
   try {
     for (let position = 0; position < entries.paths.length; position++) {
       const path = entries.paths[position] as string;
@@ -75,7 +77,12 @@ function isAsIndexed(
             stat.size === entries.size(position) &&
             hasStamp(stamps, position, { ctimeUs: stat.ctimeMs * 1000, ino: stat.ino });
       const parent = folders.get(parentOf(path));
-      if (!isSame || !parent || path.startsWith("/") || !sameTime(stat.mtimeMs * 1000, entries.mtimeUs(position)))
+      if (
+        !isSame ||
+        !parent ||
+        path.startsWith("/") ||
+        !sameTime(stat.mtimeMs * 1000, nextTime?.() ?? entries.mtimeUs(position))
+      )
         return false;
       parent.files++;
     }

@@ -1,3 +1,4 @@
+import { crc32 } from "node:zlib";
 import type { Entry } from "../format/entry.ts";
 import { encodeName } from "../fs/names.ts";
 import { toTarName } from "./tar-names.ts";
@@ -22,12 +23,17 @@ export function paddingAfter(size: number): number {
   return (BLOCK - (size % BLOCK)) % BLOCK;
 }
 
-/** The blocks that precede an entry's content. With `asLink`, it is a tar hard link and has no content. */
-export function encodeHeader(entry: Entry, asLink = false): Buffer {
-  const name = rawBytes(toTarName(entry.path) + (entry.type === "directory" ? "/" : ""));
+/**
+ * The blocks that precede an entry's content. With `asLink`, it is a tar hard link and has no content.
+ * With `sparseBytes`, its content is that many bytes of a sparse file's map and data.
+ */
+export function encodeHeader(entry: Entry, asLink = false, sparseBytes?: number): Buffer {
+  const realName = rawBytes(toTarName(entry.path) + (entry.type === "directory" ? "/" : ""));
+  // A reader that knows no sparse entries must not take the map and the data for the file.
+  const name = sparseBytes === undefined ? realName : `GNUSparseFile.0/${crc32(realName)}`;
   const firstName = entry.hardLinkTo === undefined ? undefined : rawBytes(toTarName(entry.hardLinkTo));
   const linkName = asLink ? (firstName ?? "") : rawBytes(entry.target ?? "");
-  const size = entry.type === "file" && !asLink ? entry.size : 0;
+  const size = entry.type === "file" && !asLink ? (sparseBytes ?? entry.size) : 0;
   const seconds = Math.floor(entry.mtimeUs / 1e6);
   const timeFits = seconds >= 0 && seconds <= MAX_OCTAL;
 
@@ -37,6 +43,10 @@ export function encodeHeader(entry: Entry, asLink = false): Buffer {
   if (size > MAX_OCTAL) pax += paxRecord("size", String(size));
   if (!timeFits || entry.mtimeUs % 1e6 !== 0) pax += paxRecord("mtime", decimalSeconds(entry.mtimeUs));
   if (firstName !== undefined && !asLink) pax += paxRecord(PAX_HARD_LINK, firstName);
+  if (sparseBytes !== undefined) {
+    const records = { major: "1", minor: "0", name: realName, realsize: String(entry.size) };
+    for (const [key, value] of Object.entries(records)) pax += paxRecord(`GNU.sparse.${key}`, value);
+  }
 
   const paxBytes = pax ? BLOCK + pax.length + paddingAfter(pax.length) : 0;
   const out = Buffer.allocUnsafe(paxBytes + BLOCK);

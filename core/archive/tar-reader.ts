@@ -3,6 +3,7 @@ import { assertEntryCount, directoryEntry, type Entry, isOutside, limits, unsafe
 import { decodeName } from "../fs/names.ts";
 import { BLOCK, PAX_HARD_LINK, paddingAfter } from "./tar-header.ts";
 import { fromTarName } from "./tar-names.ts";
+import { expandSparse } from "./tar-sparse.ts";
 
 const MAX_METADATA_BYTES = 1024 * 1024;
 /** Headers that describe no entry, in a row. Bounds the work that an archive of nothing else can cause. */
@@ -11,6 +12,8 @@ const MAX_IDLE_HEADERS = 4096;
 /** Receives one file's content. A chunk is valid only during the call. */
 export interface ContentSink {
   write(chunk: Buffer): void;
+  /** Takes the place of writing this many zeros. */
+  hole?(length: number): void;
   end(): void;
 }
 
@@ -88,11 +91,12 @@ export class TarReader {
     }
     const entry = this.parseEntry(block, flag);
     const isLink = flag === "1";
+    const storedBytes = entry?.type === "file" && !isLink ? this.takeSparseRecords(entry) : undefined;
     if (this.overrides.size > 0) this.overrides = new Map();
     if (!entry) return;
     this.idleHeaders = 0;
     if (!this.keepsEntries) {
-      this.expect(isLink ? 0 : entry.size, this.visit(entry, undefined));
+      this.expectContent(entry, isLink, storedBytes);
       return;
     }
     assertEntryCount(this.entries.push(entry));
@@ -103,13 +107,15 @@ export class TarReader {
     } else if (entry.type === "file") {
       this.files.set(entry.path, entry);
     }
-    this.expect(isLink ? 0 : entry.size, this.visit(entry, first));
+    this.expectContent(entry, isLink, storedBytes, first);
   }
 
   private parseEntry(block: Buffer, flag: string): Entry | undefined {
     const { overrides } = this;
     const prefix = block[262] === 0 ? textAt(block, 345, 155) : "";
-    const tarName = fromRawBytes(overrides.get("path") ?? (prefix ? `${prefix}/` : "") + textAt(block, 0, 100));
+    const tarName = fromRawBytes(
+      overrides.get("GNU.sparse.name") ?? overrides.get("path") ?? (prefix ? `${prefix}/` : "") + textAt(block, 0, 100),
+    );
     const path = fromTarName(tarName);
     const mode = numberAt(block, 100, 8) & 0o7777;
     if (flag === "5") return path === undefined || isOutside(path) ? undefined : directoryEntry(path, mode);
@@ -132,6 +138,25 @@ export class TarReader {
     const firstName = flag === "1" ? linkName() : fromRawBytes(overrides.get(PAX_HARD_LINK) ?? "");
     const hardLinkTo = firstName ? fromTarName(firstName) : undefined;
     return { path, type: "file", mode, size, mtimeUs, target: undefined, hardLinkTo };
+  }
+
+  /** For a sparse entry, gives it its real size and returns the size of its map and data. */
+  private takeSparseRecords(entry: Entry): number | undefined {
+    const { overrides } = this;
+    if (!overrides.has("GNU.sparse.major") && !overrides.has("GNU.sparse.size")) return undefined;
+    const [storedBytes, size] = [entry.size, Number(overrides.get("GNU.sparse.realsize"))];
+    if (overrides.get("GNU.sparse.major") !== "1" || !Number.isSafeInteger(size) || size < 0) {
+      throw malformed("a sparse file is not in GNU's format 1.0");
+    }
+    if (size > limits.fileBytes) throw new BentoError("LIMIT", `${entry.path} is larger than the limit of 1 TiB`);
+    entry.size = size;
+    return storedBytes;
+  }
+
+  private expectContent(entry: Entry, isLink: boolean, storedBytes: number | undefined, first?: Entry): void {
+    const sink = this.visit(entry, first);
+    if (storedBytes === undefined) this.expect(isLink ? 0 : entry.size, sink);
+    else this.expect(storedBytes, sink && expandSparse(sink, entry.size));
   }
 
   private expect(size: number, sink: ContentSink | undefined): void {

@@ -2,6 +2,7 @@ import * as fs from "node:fs";
 import { BentoError, errno } from "../errors.ts";
 import { type Entry, isOutside, NO_STAMP, type Stamp, unsafeArchive } from "../format/entry.ts";
 import { type Stamps, stampsFrom } from "../format/stamps.ts";
+import { type Times, timeReader } from "../format/times.ts";
 import { readFully, setFileTime, writeFully, writeSparsely } from "../fs/io.ts";
 import { parentOf, toNative } from "../fs/names.ts";
 import { assertNameFits, nameCollision } from "../fs/portable-names.ts";
@@ -37,6 +38,8 @@ interface FileSink extends ContentSink {
 
 export interface UnpackJob {
   blob: StoredBlob;
+  /** What the written files get instead of the times in the tar. The result's entries keep those. */
+  times?: Times | undefined;
   /** For a shard whose entries are not known yet. */
   count?: EntryCount | undefined;
   /** Where files are written. Without it the shard is only listed and compared. */
@@ -102,6 +105,10 @@ export function stageFile(staging: Staging, entry: Entry, onDone?: (stamp: Stamp
       if (mayHaveHoles) writeSparsely(file, chunk, size);
       else writeFully(file, chunk, size);
       size += chunk.length;
+    },
+    hole(length) {
+      size += length;
+      fs.ftruncateSync(file, size);
     },
     end() {
       if (mayHaveHoles) fs.ftruncateSync(file, size);
@@ -171,10 +178,12 @@ export async function unpackShard(job: UnpackJob, checkAborted: () => void): Pro
   const makeFolder = staging && folderMaker(staging);
   const stamps: Stamp[] = [];
   const differing: string[] = [];
+  const nextTime = job.times === undefined ? undefined : timeReader(job.times);
   let open: FileSink | undefined;
   const visit = (entry: Entry, contentOf: Entry | undefined): ContentSink | undefined => {
     const position = stamps.push(NO_STAMP) - 1;
     const { path } = entry;
+    const mtimeUs = nextTime && entry.type !== "directory" ? nextTime() : entry.mtimeUs;
     const onDisk = compare?.get(path);
     if (entry.type !== "file" || contentOf) return undefined;
     if (onDisk !== undefined) {
@@ -186,7 +195,7 @@ export async function unpackShard(job: UnpackJob, checkAborted: () => void): Pro
         makeFolder?.(parentOf(as));
       }
       if (entry.size >= CHECK_ROOM_FROM_BYTES) assertRoomFor(staging, entry, job.blob);
-      open = stageFile(staging, as === path ? entry : { ...entry, path: as }, (stamp) => {
+      open = stageFile(staging, as === path && !nextTime ? entry : { ...entry, path: as, mtimeUs }, (stamp) => {
         stamps[position] = stamp;
       });
     } else {

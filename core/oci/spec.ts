@@ -22,6 +22,8 @@ export const annotations = {
   extensions: "dev.bento.extensions",
   task: "dev.bento.task",
   fileCount: "dev.bento.layer.file-count",
+  sparse: "dev.bento.layer.sparse",
+  times: "dev.bento.layer.times",
   goSecrets: "dev.bento.secrets.encrypted",
 } as const;
 

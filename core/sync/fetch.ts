@@ -1,5 +1,5 @@
 import { BentoError, withBentoErrors } from "../errors.ts";
-import { assertCheckpoint, type Checkpoint, loadCheckpoint } from "../format/manifest.ts";
+import { assertCheckpoint, type Checkpoint, loadCheckpoint, metadataOf } from "../format/manifest.ts";
 import { LATEST } from "../history/tags.ts";
 import { nearest } from "../nearest.ts";
 import { downloadBlobs } from "../oci/copy.ts";
@@ -101,7 +101,12 @@ async function fetchFrom(repository: Repository, store: Store, options: FetchOpt
   const { shards } = options;
   if (ref === LATEST && !shards) await noteHigherNumber(repository, manifest, options);
   const [blobs, referrers] = await Promise.allSettled([
-    downloadBlobs(repository, store, [manifest.config, ...manifest.layers.filter(shards ?? (() => true))], operation),
+    downloadBlobs(
+      repository,
+      store,
+      [...metadataOf(manifest), ...manifest.layers.filter(shards ?? (() => true))],
+      operation,
+    ),
     receiveReferrers(repository, store, raw.digest, {
       ...operation,
       onProgress: undefined,

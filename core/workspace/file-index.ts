@@ -5,6 +5,7 @@ import type { Entry, Stamp } from "../format/entry.ts";
 import type { FileInGit, SealedFile } from "../format/label.ts";
 import type { Shard } from "../format/manifest.ts";
 import type { Stamps } from "../format/stamps.ts";
+import { withTimes } from "../format/times.ts";
 import { readCacheFile, writeCacheFile } from "../fs/cache-file.ts";
 import type { Store } from "../oci/store.ts";
 import { directoryKey } from "./directory-record.ts";
@@ -60,13 +61,25 @@ function indexPath(store: Store, dir: string): string {
 }
 
 export function indexShard(
-  { digest, size, layer, diffId, entries }: Shard & { entries: Entry[] },
+  { digest, size, layer, diffId, times, sparse, entries }: Shard & { entries: Entry[] },
   stamps: Stamps,
   scannedWith: string | undefined,
 ): IndexedShard {
   const files = entries.filter(({ type }) => type !== "directory");
   const bytes = files.reduce((sum, file) => sum + file.size, 0);
-  return { digest, size, layer, diffId, files: files.length, bytes, scannedWith, stamps, entries: () => entries };
+  return {
+    digest,
+    size,
+    layer,
+    diffId,
+    times,
+    sparse,
+    files: files.length,
+    bytes,
+    scannedWith,
+    stamps,
+    entries: () => entries,
+  };
 }
 
 /** A directory's index, without the shards whose listings are no longer cached. */
@@ -77,7 +90,12 @@ export function readFileIndex(store: Store, dir: string): FileIndex | undefined 
   let start = 0;
   for (const { slots, ...facts } of cache.header.shards) {
     const stamps = cache.numbers.slice(start, start + slots);
-    const entries = (): Entry[] => cachedListing(store, facts.digest) ?? [];
+    let retimed: Entry[] | undefined;
+    const entries = (): Entry[] => {
+      const stored = cachedListing(store, facts.digest);
+      if (stored && facts.times !== undefined) retimed ??= withTimes(stored, facts.times);
+      return retimed ?? stored ?? [];
+    };
     if (hasListing(store, facts.digest)) shards.push({ ...facts, entries, stamps });
     start += slots;
   }

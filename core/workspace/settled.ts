@@ -76,8 +76,8 @@ async function survey(
 ): Promise<{ surveys: Survey[]; hasChanged(group: number): boolean }> {
   const shards = index.shards.filter(({ layer }) => candidates.includes(layer)).sort((a, b) => b.files - a.files);
   const progress = new Int32Array(new SharedArrayBuffer(4 * (1 + candidates.length)));
-  const describe = ({ digest, stamps, layer }: IndexedShard): SurveyJob["shards"][number] => {
-    return { listing: listingPath(store, digest), stamps, group: candidates.indexOf(layer) };
+  const describe = ({ digest, stamps, times, layer }: IndexedShard): SurveyJob["shards"][number] => {
+    return { listing: listingPath(store, digest), stamps, times, group: candidates.indexOf(layer) };
   };
   const threads = Math.ceil(shards.reduce((sum, { files }) => sum + files, 0) / FILES_PER_THREAD);
   const job = { prefix: prefixFor(dir), shards: shards.map(describe), folderCounts: index.folderCounts, progress };

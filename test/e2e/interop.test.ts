@@ -26,6 +26,8 @@ describeWith(["registry", "docker", "skopeo", "umoci"], "other tools read what w
       "deleted.txt": "",
     });
     await machine.json(["save"], { cwd });
+    // As a reinstall does, which adds the layer of times.
+    await runTool("touch", ["-d", "2020-01-01", "node_modules/a/large.bin", "node_modules/a/index.js"], { cwd });
     await runTool("rm", [join(cwd, "deleted.txt")]);
     expect((await machine.json(["save"], { cwd: writeTree(cwd, { "src/naïve.ts": "two" }) })).shards).toBeGreaterThan(
       1,

@@ -1,7 +1,7 @@
 import { SETTINGS_FILE } from "../../config/settings.ts";
 import { sameMetadata } from "../../format/entry.ts";
 import type { SealedFile } from "../../format/label.ts";
-import type { Checkpoint, Shard } from "../../format/manifest.ts";
+import { type Checkpoint, contentKey, type Shard } from "../../format/manifest.ts";
 import type { Store } from "../../oci/store.ts";
 import type { Operation } from "../../operation.ts";
 import { openVault } from "../../secrets/seal/vault.ts";
@@ -15,8 +15,8 @@ type Versions = Map<string, Version & { layer: string }>;
 
 /** The shards of `checkpoint` that `other` does not have, however they were compressed. */
 export function ownShards(checkpoint: Checkpoint, other: Checkpoint): Shard[] {
-  const shared = new Set(other.shards.flatMap(({ digest, diffId }) => [digest, diffId || digest]));
-  return checkpoint.shards.filter(({ digest, diffId }) => !shared.has(digest) && !shared.has(diffId));
+  const shared = new Set(other.shards.map(contentKey));
+  return checkpoint.shards.filter((shard) => !shared.has(contentKey(shard)));
 }
 
 async function versionsIn(store: Store, shards: Shard[], operation: Operation): Promise<Versions> {

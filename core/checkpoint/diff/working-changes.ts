@@ -2,7 +2,7 @@ import { INFLATION, withListings } from "../../archive/listing.ts";
 import { runJobs } from "../../archive/pool.ts";
 import { SETTINGS_FILE } from "../../config/settings.ts";
 import { byPath, type Entry, sameMetadata, sameStamp } from "../../format/entry.ts";
-import { type Checkpoint, isFromGoBento } from "../../format/manifest.ts";
+import { type Checkpoint, contentKey, isFromGoBento } from "../../format/manifest.ts";
 import { hasStamp } from "../../format/stamps.ts";
 import { readIfPresent } from "../../fs/atomic.ts";
 import { toNative } from "../../fs/names.ts";
@@ -154,7 +154,7 @@ export async function mayHaveChanged(
   const policy = await secretPolicy(workspace, { ...options, unattended: true });
   const vault = openVault(store, env);
   const plan = planSnapshot({ store, scan, index, policy, isSealed: (id) => vault.has(id) });
-  const reused = new Set(plan.reused.map(({ diffId }) => diffId));
+  const reused = new Set(plan.reused.map(contentKey));
   const headSeals = new Set(head.label.sealed?.map(({ id }) => id));
   const looked = index.sealed.filter(
     ({ kind, layer, withheld }) => kind === "file" && !withheld && scan.looksAt(layer),
@@ -164,6 +164,6 @@ export async function mayHaveChanged(
     plan.stillSealed.length !== looked.length ||
     index.sealed.some(({ id }) => !headSeals.has(id)) ||
     reused.size !== head.shards.length ||
-    head.shards.some(({ diffId }) => !reused.has(diffId))
+    head.shards.some((shard) => !reused.has(contentKey(shard)))
   );
 }

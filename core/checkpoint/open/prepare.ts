@@ -7,6 +7,7 @@ import { SETTINGS_FILE } from "../../config/settings.ts";
 import { type Entry, entryTally, isOutside } from "../../format/entry.ts";
 import { type Checkpoint, isFromGoBento } from "../../format/manifest.ts";
 import { emptyStamps, type Stamps } from "../../format/stamps.ts";
+import { withTimes } from "../../format/times.ts";
 import { assertNoCollisions } from "../../fs/portable-names.ts";
 import { operationOf } from "../../operation.ts";
 import type { IndexedShard } from "../../workspace/file-index.ts";
@@ -58,11 +59,11 @@ export async function prepare(
     const tally = entryTally();
     const count = entryCountOf(shards.map(({ digest }) => store.blob(digest)));
     const jobs = shards.map((shard) => ({
-      job: { blob: store.blob(shard.digest), staging, count },
+      job: { blob: store.blob(shard.digest), times: shard.times, staging, count },
       bytes: shard.size * INFLATION,
       onDone(result: UnpackedShard): void {
         tally(result.entries);
-        shard.entries = result.entries;
+        shard.entries = withTimes(result.entries, shard.times);
         stamps.set(shard, result.stamps);
         writeListing(store, shard.digest, result.entries);
       },

@@ -98,7 +98,7 @@ async function unpack(
   work: Map<ListedShard, ShardWork>,
 ): Promise<string[]> {
   const jobs = [...work].map(([shard, job]) => ({
-    job: { ...job, blob: workspace.store.blob(shard.digest), staging },
+    job: { ...job, blob: workspace.store.blob(shard.digest), times: shard.times, staging },
     bytes: shard.size * INFLATION,
     onDone(result: { stamps: Stamps }): void {
       const ofShard = stamps.get(shard);

@@ -68,7 +68,7 @@ export function isSharedWith(checkpoint: Checkpoint | undefined): NonNullable<Sc
       theirRules !== undefined &&
       rulesFingerprint(theirRules) === rulesFingerprint(rules) &&
       theirs.length === shards.length &&
-      shards.every(({ digest }) => theirs.some((shard) => shard.digest === digest))
+      shards.every(({ digest, times }) => theirs.some((shard) => shard.digest === digest && shard.times === times))
     );
   };
 }

@@ -7,11 +7,12 @@ import { SETTINGS_FILE } from "../../config/settings.ts";
 import { portableSettings } from "../../config/trust.ts";
 import { byPath } from "../../format/entry.ts";
 import { LABEL_KEY, type Label, type SealedFile } from "../../format/label.ts";
-import { type Checkpoint, FORMAT_VERSION } from "../../format/manifest.ts";
+import { type Checkpoint, contentKey, FORMAT_VERSION, SPARSE_FORMAT_VERSION } from "../../format/manifest.ts";
 import { currentEnvironment } from "../../format/platform.ts";
+import { EMPTY_TAR_DIGEST, encodeTimesLayer } from "../../format/times.ts";
 import { homeDir } from "../../fs/locations.ts";
 import { readUserFile } from "../../fs/text.ts";
-import { annotations, digestOf, type Manifest, mediaTypes } from "../../oci/spec.ts";
+import { annotations, type Descriptor, digestOf, type Manifest, mediaTypes } from "../../oci/spec.ts";
 import type { Store } from "../../oci/store.ts";
 import { scrubText } from "../../secrets/scan/scanner.ts";
 import { openVault } from "../../secrets/seal/vault.ts";
@@ -72,7 +73,7 @@ export async function describeContent({ workspace, head, scan, snapshot, policy 
 
 export function isUnchanged({ workspace, head, snapshot }: Recording, content: Label): boolean {
   if (!head) return false;
-  const shardsOf = (shards: Checkpoint["shards"]): string[] => shards.map((s) => `${s.layer} ${s.diffId}`).sort();
+  const shardsOf = (shards: Checkpoint["shards"]): string[] => shards.map((s) => `${s.layer} ${contentKey(s)}`).sort();
   const isAsOpened =
     workspace.record?.head === head.digest && workspace.record.openedSettings === settingsDigest(workspace);
   const essence = (label: Label, shards: Checkpoint["shards"]): string => {
@@ -131,6 +132,7 @@ export async function describeSave(recording: Recording, content: Label, message
 export async function writeCheckpoint(store: Store, label: Label, unordered: IndexedShard[]): Promise<Checkpoint> {
   // Large shards change least, and Docker reuses layers only up to the first one that differs.
   const shards = unordered.toSorted((a, b) => b.size - a.size || (a.digest < b.digest ? -1 : 1));
+  const timesLayers = await storeTimes(store, shards);
   const config = Buffer.from(
     JSON.stringify({
       created: label.created,
@@ -138,12 +140,15 @@ export async function writeCheckpoint(store: Store, label: Label, unordered: Ind
       architecture: "amd64",
       os: "linux",
       config: { Labels: { [LABEL_KEY]: JSON.stringify(label) } },
-      rootfs: { type: "layers", diff_ids: shards.map(({ diffId }) => diffId) },
+      rootfs: {
+        type: "layers",
+        diff_ids: [...shards.map(({ diffId }) => diffId), ...timesLayers.map(() => EMPTY_TAR_DIGEST)],
+      },
     }),
   );
   const summary = {
     [annotations.created]: label.created,
-    [annotations.formatVersion]: FORMAT_VERSION,
+    [annotations.formatVersion]: shards.some(({ sparse }) => sparse) ? SPARSE_FORMAT_VERSION : FORMAT_VERSION,
     [annotations.sequence]: String(label.checkpoint),
     [annotations.parent]: label.parentCheckpoint,
     [annotations.message]: label.message,
@@ -156,12 +161,19 @@ export async function writeCheckpoint(store: Store, label: Label, unordered: Ind
     mediaType: mediaTypes.manifest,
     artifactType: mediaTypes.workspace,
     config: { mediaType: mediaTypes.config, digest: digestOf(config), size: config.length },
-    layers: shards.map(({ digest, size, layer, files }) => ({
-      mediaType: mediaTypes.layer,
-      digest,
-      size,
-      annotations: { [annotations.title]: layer, [annotations.fileCount]: String(files) },
-    })),
+    layers: [
+      ...shards.map(({ digest, size, layer, files, sparse }) => ({
+        mediaType: mediaTypes.layer,
+        digest,
+        size,
+        annotations: {
+          [annotations.title]: layer,
+          [annotations.fileCount]: String(files),
+          ...(sparse && { [annotations.sparse]: "true" }),
+        },
+      })),
+      ...timesLayers,
+    ],
     annotations: Object.fromEntries(Object.entries(summary).flatMap(([key, value]) => (value ? [[key, value]] : []))),
   };
   const [{ digest, size }] = await Promise.all([
@@ -169,4 +181,13 @@ export async function writeCheckpoint(store: Store, label: Label, unordered: Ind
     store.putBlob(config, mediaTypes.config),
   ]);
   return { digest, size, manifest, label, shards };
+}
+
+/** The layer that holds the times of the shards that have their own, if any does. */
+async function storeTimes(store: Store, shards: IndexedShard[]): Promise<Descriptor[]> {
+  const retimed = shards.filter(({ times }) => times !== undefined);
+  if (!retimed[0]) return [];
+  const bytes = encodeTimesLayer(Object.fromEntries(retimed.map(({ digest, times = "" }) => [digest, times])));
+  const facts = { [annotations.title]: retimed[0].layer, [annotations.fileCount]: "0", [annotations.times]: "true" };
+  return [{ ...(await store.putBlob(bytes, mediaTypes.layer)), annotations: facts }];
 }

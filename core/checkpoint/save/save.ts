@@ -80,6 +80,7 @@ async function saveLocked(workspace: Workspace, options: SaveOptions): Promise<S
   moveHead(workspace, checkpoint.digest, options);
   if (
     snapshot.shardsPacked > 0 ||
+    snapshot.restamped ||
     created ||
     baseline.rules !== scan.fingerprint ||
     baseline.ignored.length !== scan.ignored.length ||

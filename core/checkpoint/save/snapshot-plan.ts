@@ -107,7 +107,8 @@ function planWith(
     }
   }
 
-  const groups = planShards(inherited, added, scan.unseen.length);
+  const timesLayers = index.shards.some(({ times }) => times !== undefined) ? 1 : 0;
+  const groups = planShards(inherited, added, scan.unseen.length + timesLayers);
   return {
     reused: [...scan.unseen, ...groups.flatMap(({ reusable, base }) => (reusable && base ? [base] : []))],
     repacks: groups.filter(({ reusable }) => !reusable).map((group) => toRepack(group, scan)),

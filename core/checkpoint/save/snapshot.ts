@@ -16,6 +16,7 @@ import type { Scan } from "../../workspace/scan.ts";
 import type { Workspace } from "../../workspace/workspace.ts";
 import { baseFinder, commitShard } from "./bases.ts";
 import { snapshotDatabases } from "./databases.ts";
+import { withNewTimes } from "./retime.ts";
 import { refuseFindings, type SecretPolicy } from "./secret-policy.ts";
 import { SecretsInGit } from "./secrets-in-git.ts";
 import { planSnapshot, type Repack, type SnapshotPlan } from "./snapshot-plan.ts";
@@ -26,19 +27,22 @@ export interface Snapshot {
   unreadable: string[];
   restless: string[];
   shardsPacked: number;
+  /** Whether the index has new stamps for shards that were not packed. */
+  restamped: boolean;
   bytesAdded: number;
 }
 
 type Packed = PackedShard & Repack & { output: string };
 
-/** Packs what differs from `index`. Nothing is added to the store unless all of it succeeds. */
+/** Packs what differs from `baseline`. Nothing is added to the store unless all of it succeeds. */
 export async function takeSnapshot(
   workspace: Workspace,
   scan: Scan,
-  index: FileIndex,
+  baseline: FileIndex,
   policy: SecretPolicy,
   operation: Operation,
 ): Promise<Snapshot> {
+  const index = await withNewTimes(workspace, scan, baseline, operation);
   const { store, dir, env } = workspace;
   const vault = openVault(store, env);
   const tempDir = store.tempPath();
@@ -69,12 +73,12 @@ export async function takeSnapshot(
         const scannedWith = policy.guards(layer) ? policy.rules?.fingerprint : undefined;
         // Another build's zlib may give other bytes for the same tar.
         if (base?.diffId === diffId && base.digest !== digest && store.hasBlob(base)) {
-          return { ...base, stamps, scannedWith };
+          return { ...base, times: undefined, entries: () => entries, stamps, scannedWith };
         }
         const added = await commitShard(store, { digest, size }, written);
         bytesAdded += added;
         writeListing(store, digest, entries);
-        return indexShard({ digest, size, layer, diffId, entries }, stamps, scannedWith);
+        return indexShard({ digest, size, layer, diffId, sparse: written.sparse, entries }, stamps, scannedWith);
       }),
     );
 
@@ -97,6 +101,7 @@ export async function takeSnapshot(
       unreadable: [...scan.unreadable, ...everyPacked.flatMap(({ unreadable }) => unreadable)].sort(),
       restless: everyPacked.flatMap(({ restless }) => restless),
       shardsPacked: packed.length,
+      restamped: index !== baseline,
       bytesAdded,
     };
   } finally {

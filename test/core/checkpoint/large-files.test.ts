@@ -10,7 +10,7 @@ import { Store } from "../../../core/oci/store.ts";
 import { directoryKey } from "../../../core/workspace/directory-record.ts";
 import { expectFiles, randomSource } from "../../faults/world.ts";
 import { removeTree, scratch } from "../../support/scratch.ts";
-import { snapshot } from "../../support/tree.ts";
+import { snapshot, writeTree } from "../../support/tree.ts";
 
 const KB = 1000;
 const MB = 1000 * KB;
@@ -199,5 +199,80 @@ describe("with several versions of a large file", () => {
     expect((await box.bento(["open", all[1].digest, join(box.root, "other")], { cwd })).code).toBe(4);
     expect((await box.bento(["verify"], { cwd })).code).toBe(4);
     await expectOpens((await save()).digest, all[0].digest);
+  });
+});
+
+test("dependencies that are installed again cost their times, and those are what opens", async () => {
+  const { box, cwd, path, random, save, saved, run, expectOpens, store } = workspace();
+  const files = Array.from({ length: 300 }, (_, n) => [`node_modules/p${n % 7}/${n}.js`, random.bytes(10 * KB)]);
+  const install = () => {
+    removeTree(path("node_modules"));
+    writeTree(cwd, { "package.json": "{}", "node_modules/link": { link: "p0" }, ...Object.fromEntries(files) });
+    fs.utimesSync(path("node_modules/p0/0.js"), "-5", "-5");
+  };
+  install();
+  const first = await save();
+  install();
+  const second = await save();
+  expect([second.shard, second.cost < 0.05 * first.cost]).toEqual([first.shard, true]);
+  await expectOpens();
+  expect((await run("save")).created).toBe(false);
+
+  // Without an index nothing is trusted, and still nothing has changed.
+  removeTree(store.statePath("cache"));
+  expect(await run("save")).toMatchObject({ created: false, bytesAdded: 0 });
+  await run("push", `file://${box.root}/remote`);
+  const other = scratch();
+  await other.json(["open", `file://${box.root}/remote`, "copy"]);
+  expectFiles(join(other.root, "copy"), saved.get(second.digest));
+  expect((await other.json(["save", "--dir", "copy"])).created).toBe(false);
+  for (const { digest } of [first, second]) {
+    await run("open", digest, "--keep-times");
+    expectFiles(cwd, saved.get(digest));
+  }
+
+  // The same size, and other bytes.
+  files[150][1] = random.bytes(10 * KB);
+  install();
+  await expectOpens((await save()).digest);
+});
+
+describe.runIf(process.platform === "linux")("a sparse file", () => {
+  const MIB = 2 ** 20;
+  const token = `ghp_${"aB3dE6gH9jK2mN5pQ8sT1vW4yZ7cF0iL3oR6"}`;
+  const marks = (size: number): [number, string][] => [
+    [3 * MIB - 2, "across two windows"],
+    [size - 50 * MIB, ` ${token} `],
+  ];
+
+  function expectSame(path: string, size: number, expected: [number, string][]) {
+    const fd = fs.openSync(path, "r");
+    for (const [position, text] of expected) {
+      const found = Buffer.alloc(text.length + 2, 1);
+      fs.readSync(fd, found, 0, found.length, position - 1);
+      expect(found.toString()).toBe(`\0${text}\0`);
+    }
+    fs.closeSync(fd);
+    expect(fs.statSync(path).size).toBe(size);
+  }
+
+  test.each([
+    ["binary", 9000 * MIB + 5],
+    ["node", 1030 * MIB],
+  ])("opens with its holes, its data and its secret (%s, %d bytes)", async (build, size) => {
+    const { box, path, run, store } = workspace(build);
+    fs.writeFileSync(path("bento.yaml"), "secrets:\n  mode: scrub\n");
+    fs.writeFileSync(path("disk.img"), "");
+    fs.truncateSync(path("disk.img"), size);
+    for (const [position, text] of marks(size)) overwrite(path("disk.img"), position, Buffer.from(text));
+    const { digest, sealed } = await run("save");
+    const { manifest, shards } = loadCheckpoint(store, digest);
+    expect([manifest.annotations["dev.bento.format.version"], sealed.length]).toEqual(["2.0.0", 1]);
+
+    await run("open", digest, join(box.root, "copy"));
+    expectSame(join(box.root, "copy/disk.img"), size, marks(size));
+    expect(fs.statSync(join(box.root, "copy/disk.img")).blocks * 512).toBeLessThan(100 * KB);
+    execFileSync("tar", ["-xzf", store.blobPath(shards[0].digest)], { cwd: box.dir("tar"), stdio: "ignore" });
+    expectSame(join(box.root, "tar/disk.img"), size, marks(size).slice(0, 1));
   });
 });
