@@ -16,6 +16,7 @@ export const commands: Record<string, () => Promise<CommandModule>> = {
   "fly-boot": () => import("./commands/fly-boot.ts"),
   fork: () => import("./commands/fork.ts"),
   gc: () => import("./commands/gc.ts"),
+  image: () => import("./commands/image.ts"),
   init: () => import("./commands/init.ts"),
   inspect: () => import("./commands/inspect.ts"),
   k8s: () => import("./commands/k8s.ts"),

@@ -26,6 +26,8 @@ export interface Context {
   dockerConfig?: string | undefined;
   /** On a source: the address to which viewers should follow the workload. */
   movingTo?: string | undefined;
+  /** On a source: saves its system changes too. */
+  system?: { image?: string | undefined; command?: readonly string[] | undefined } | undefined;
   /** Names the transfer's temporary files, so that a repeated command replaces what an interrupted one left. */
   transferId: string;
   /** Set on the source of a migration. `hello` takes the sandbox's lock, and `finish` or `release` gives it up. */
@@ -90,7 +92,13 @@ export interface Requests {
   /** Whether the files still equal a checkpoint. A change is saved. */
   compare: { digest: string };
   /** Takes back what `open` did, also if it was cut short. With `launched`, it ends any sidecar but the earlier one. */
-  revert: { backup?: string | undefined; wasEmpty: boolean; launched: boolean; earlierSidecar?: number | undefined };
+  revert: {
+    systemUndoId?: string | undefined;
+    backup?: string | undefined;
+    wasEmpty: boolean;
+    launched: boolean;
+    earlierSidecar?: number | undefined;
+  };
   /** Deletes the files of a checkpoint that the workspace equals. */
   remove: { digest: string };
   /** Ends the workload. With `keepFrozen` it is only kept from ever running again. */
@@ -117,6 +125,8 @@ export interface OpenRequest {
   final: boolean;
   trust: boolean;
   allowExternal: boolean;
+  /** Applies the checkpoint's system changes. `otherImage` says why the provider knows that they do not fit. */
+  system?: { undoId: string; isTrusted: boolean; otherImage?: string | undefined } | undefined;
   /** Started once the files are verified. */
   start?: LaunchRequest | undefined;
 }
@@ -176,6 +186,8 @@ export const replySchemas = {
     exitCode: z.optional(count),
     /** The names of the workload's variables, besides those of every process in the sandbox. */
     variables: texts,
+    /** The sidecar carries system changes. */
+    system: z.optional(z.boolean()),
     /** The workload has a terminal. */
     tty: z.optional(z.boolean()),
     /** A migration has taken the workload away. */

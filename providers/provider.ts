@@ -58,6 +58,8 @@ export interface SandboxInfo {
   readonly state: "running" | "stopped";
   readonly labels: Readonly<Record<string, string>>;
   readonly image?: string;
+  /** A digest that is the same for two sandboxes of this provider only if their image is. */
+  readonly imageId?: string;
   /** The workspace's path, where the provider knows it. An address's own path wins. */
   readonly workspace?: string;
   /** When the provider will end the sandbox without a signal. */

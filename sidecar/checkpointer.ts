@@ -7,7 +7,7 @@ import { version } from "../core/version.ts";
 import type { Workspace } from "../core/workspace/workspace.ts";
 import type { Counters } from "./control/http.ts";
 import type { SaveRequest, SidecarStatus } from "./control/protocol.ts";
-import { type Log, logFailure } from "./log.ts";
+import { type Log, logFailure, noteOnce } from "./log.ts";
 import { DEFAULT_DEBOUNCE_MS, DEFAULT_MAX_WAIT_MS, DEFAULT_MESSAGE, type SidecarOptions } from "./options.ts";
 import { Latest } from "./remote/latest.ts";
 import { remotePruner } from "./remote/prune.ts";
@@ -38,6 +38,11 @@ export class Checkpointer {
   private readonly pins: Pins;
   private readonly sender: Sender | undefined;
   private readonly latest: Latest | undefined;
+  private sandboxFacts: (() => SaveRequest["system"]) | undefined;
+  private readonly onSystemNote: (note: string) => void;
+  private systemError: string | undefined;
+  private readonly systemEveryMs: number;
+  private readonly message: string;
   private lease: NodeJS.Timeout | undefined;
   /** Runs requested and final pushes one at a time. */
   private turns: Promise<unknown> = Promise.resolve();
@@ -49,6 +54,9 @@ export class Checkpointer {
     const configuredDebounce = settings.watch?.debounce === undefined ? undefined : settings.watch.debounce * 1000;
     const debounceMs = options.debounce ?? configuredDebounce ?? DEFAULT_DEBOUNCE_MS;
     this.workspace = workspace;
+    this.message = message;
+    this.onSystemNote = noteOnce(log);
+    this.systemEveryMs = options.maxWait ?? DEFAULT_MAX_WAIT_MS;
     this.remote = options.remote;
     this.log = log;
     this.warnOfSealed = sealedWarning(env, log);
@@ -104,6 +112,12 @@ export class Checkpointer {
     void this.watchRemote(predecessor && predecessor.ended === undefined ? LOOK.oftenForMs : 0);
   }
 
+  /** From now on, system changes are saved too: at intervals, on request and at the end. */
+  carrySystem(facts: () => SaveRequest["system"]): void {
+    this.sandboxFacts = facts;
+    void this.watchSystem();
+  }
+
   status(): SidecarStatus {
     const { unsavedSince } = this.watcher.schedule;
     const asText = (time: number | undefined): string | undefined => (time ? new Date(time).toISOString() : undefined);
@@ -116,11 +130,12 @@ export class Checkpointer {
       store: this.workspace.store.root,
       state: this.state,
       remote: this.remote,
+      system: this.sandboxFacts !== undefined,
       lastSave: this.lastSave,
       lastPush: this.pusher?.lastPush,
       unsavedSince: asText(unsavedSince),
       unpushedSince: asText(this.pusher && (setAside?.since ?? this.pusher.unpushedSince ?? unsavedSince)),
-      error: this.watcher.error ?? pushError,
+      error: this.watcher.error ?? this.systemError ?? pushError,
       pushError,
       setAsideAs: setAside?.keptAs,
       lastPin: this.pins.last,
@@ -132,7 +147,7 @@ export class Checkpointer {
       throw new BentoError("CONFLICT", "The sidecar is still restoring this workspace", { hint: "Try again shortly." });
     }
     if (push && !this.pusher) throw new BentoError("USAGE", "The sidecar has no remote to push to");
-    const result = await this.watcher.save({ ...request, ...operation });
+    const result = await this.watcher.save({ system: this.sandboxFacts?.(), ...request, ...operation });
     if (push) await this.inTurn((pusher) => pusher.pushHead(operation.signal ?? new AbortController().signal));
     void this.housekeeping.run();
     return result;
@@ -180,7 +195,10 @@ export class Checkpointer {
 
   /** The final save and push, each tried until `endsAt`. Throws the error that stopped one of them. */
   async finish(endsAt: number, signal: AbortSignal): Promise<void> {
-    const saving = this.persist("save", endsAt, () => this.watcher.saveFinally(endsAt, signal));
+    const saving = this.persist("save", endsAt, async () => {
+      await this.watcher.saveFinally(endsAt, signal);
+      await this.saveSystem(signal);
+    });
     // If the save fails, the previous checkpoint is still pushed.
     await saving.catch(() => this.watcher.close());
     await this.pusher?.pause((endsAt - Date.now()) / 2);
@@ -208,6 +226,28 @@ export class Checkpointer {
     await this.pusher?.drain(signal).catch((error) => {
       logFailure(this.log, "warn", "The newest checkpoint is pushed, but some older ones are not", error);
     });
+  }
+
+  /** A save of its own, so that trouble outside the workspace never keeps the workspace from being saved. */
+  private async saveSystem(signal?: AbortSignal): Promise<void> {
+    const system = this.sandboxFacts?.();
+    const { message, onSystemNote: onNote } = this;
+    if (system) await this.watcher.save({ system, message, unattended: true, skipHooks: true, signal, onNote });
+  }
+
+  /** Nothing can watch a whole root file system for events, and a look costs as much as the changes are large. */
+  private async watchSystem(): Promise<void> {
+    while (this.state !== "retired" && this.state !== "stopping") {
+      await sleep(this.systemEveryMs, undefined, { ref: false });
+      if (this.state !== "watching") continue;
+      this.systemError = await this.saveSystem().then(
+        () => undefined,
+        (error) => {
+          logFailure(this.log, "error", "Could not save the system changes", error);
+          return toBentoError(error).message;
+        },
+      );
+    }
   }
 
   private async watchRemote(oftenForMs: number): Promise<void> {

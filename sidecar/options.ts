@@ -51,6 +51,7 @@ export const optionSpecs = {
   maxStore: spec("size", parseBytes, "cap the local store (default: 10GB)"),
   pruneRemote: toggle("apply retention to the remote too"),
   user: spec("user[:group]", findAccount, "started as root, become this user"),
+  system: toggle("also save and restore what the sandbox changes outside the workspace"),
   tty: toggle("run the workload on a terminal, which `bento sandbox attach` shows"),
   http: spec("[host:]port", parseListenAddress, "serve /healthz, /readyz and /metrics"),
   trust: toggle("approve the restored checkpoint's hooks and other settings"),

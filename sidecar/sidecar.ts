@@ -12,6 +12,7 @@ import { type Log, logFailure } from "./log.ts";
 import { DEFAULT_GRACE_MS, type SidecarOptions } from "./options.ts";
 import { repairUnlessJustOpened } from "./remote/repair.ts";
 import { restoreWorkspace } from "./remote/restore.ts";
+import { restoreSystem } from "./system.ts";
 import { type Child, startChild, type Workload } from "./workload/child.ts";
 import { recordExit } from "./workload/launch-record.ts";
 import { recordRestart, restarted } from "./workload/restart.ts";
@@ -140,6 +141,9 @@ export async function runSidecar(run: SidecarRun): Promise<SidecarOutcome> {
     const restoring = { dir, env, log, options, signal: interrupted };
     if (!run.restore) await repairUnlessJustOpened(restoring);
     const inheritance = run.restore ? await restoreWorkspace(restoring) : { unpushed: [] };
+    if (inheritance && (await restoreSystem(restoring, inheritance, Boolean(workload?.command.length)))) {
+      checkpointer.carrySystem(() => ({ image: env.BENTO_IMAGE, command: workload?.command }));
+    }
     if (inheritance && !interrupted.aborted) {
       if (workload?.command.length) await startWorkload(workload);
       if (options.deadline) setDeadline(options.deadline.getTime());

@@ -15,7 +15,8 @@ const MAY_IMPORT: Record<string, string[]> = {
 };
 
 /** The folders of `core`, lowest first. Each imports only from those before it, and from the files beside them. */
-const CORE_ORDER = "fs oci format config secrets archive extensions workspace history sync checkpoint".split(" ");
+const CORE_ORDER =
+  "fs oci format config secrets archive extensions workspace history system sync checkpoint image".split(" ");
 
 function importsOf(file: string, source: string): string[] {
   return [...source.matchAll(/\b(?:from|import)\s*\(?\s*"(\.[^"]*)"/g)].map(([, specifier = ""]) =>

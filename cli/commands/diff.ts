@@ -6,6 +6,7 @@ import { type Line, printLines, writeLines } from "../output/styled.ts";
 import { caveats, checkpointName, layerSummary, pathOf } from "../output/views/changes.ts";
 import { splitChanges } from "../output/views/own-changes.ts";
 import { patchLines, statLines } from "../output/views/patch.ts";
+import { systemDiffLines } from "../output/views/system.ts";
 
 const PATHS_PER_LAYER = 100;
 
@@ -69,8 +70,9 @@ function summary(result: Diff): Line[] {
   const { from, to, layers, changes } = result;
   const sides = `${from ? checkpointName(from) : "nothing"} to ${to ? checkpointName(to) : "the working files"}`;
   return [
-    [`${changes.length > 0 ? "Changes" : "No changes"} from ${sides}`],
+    [`${changes.length > 0 || result.system ? "Changes" : "No changes"} from ${sides}`],
     ...layerSummary(layers, changes, PATHS_PER_LAYER),
+    ...systemDiffLines(result.system),
     ...caveats(result),
   ];
 }

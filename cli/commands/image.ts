@@ -23,7 +23,8 @@ export function define(command: Command): void {
     .option("--trust", "use the system changes of a remote checkpoint")
     .action(async (ref: string, target: string, program: string[], flags: Flags) => {
       const { dir, operation, print } = invocation(command);
-      const connectDaemon = async () => (await import("../../providers/docker/daemon-images.ts")).connectDaemon(process.env);
+      const connectDaemon = async () =>
+        (await import("../../providers/docker/daemon-images.ts")).connectDaemon(process.env);
       const result = await buildImage({ ...operation, ...flags, dir, ref, target, command: program, connectDaemon });
       const { sealed } = result;
       if (sealed.length > 0) {
@@ -32,5 +33,9 @@ export function define(command: Command): void {
       }
       print(result, () => `Wrote ${target} (${result.digest}) on ${result.base}`);
     });
-  examples(command, "bento image latest docker://app:dev", "bento image cp-3 ghcr.io/me/app-image:v1 --base node:22 -- npm start");
+  examples(
+    command,
+    "bento image latest docker://app:dev",
+    "bento image cp-3 ghcr.io/me/app-image:v1 --base node:22 -- npm start",
+  );
 }

@@ -12,6 +12,7 @@ export interface TargetFlags {
   image?: string;
   option?: Record<string, string>;
   tty?: boolean;
+  system?: boolean;
   publish?: Port[];
   shareLogin?: boolean;
   settle?: number;
@@ -32,6 +33,8 @@ export function addTargetOptions(command: Command): Command {
       "a provider's option for a sandbox that has to be created (repeatable)",
       keyValue,
     )
+    .option("--system", "also carry installed packages, the home and all else that changed since the image")
+    .option("--no-system", "do not, although the source does")
     .option("-t, --tty", "run the workload on a terminal (default: if the source's had one)")
     .option("--no-tty", "run it without one")
     .option("-p, --publish <[[host:]local:]port>", "publish a port of a new sandbox (repeatable)", portList)
@@ -60,6 +63,7 @@ export function targetOptionsOf(flags: TargetFlags): TargetOptions & RouteOption
     allowExternal,
     settle,
     tty: flags.tty,
+    system: flags.system,
     ports: flags.publish,
   };
 }

@@ -100,7 +100,7 @@ async function startOne(
   const facts = { sides: [side], workspace, claimed: { settings: checkpoint.settings }, origin };
   const route: Route = await chooseRoute(facts, { ...options, ...operation });
   const { isolated } = side.definition.capabilities;
-  const { command, tty, shareLogin, allowExternal } = options;
+  const { command, tty, system, shareLogin, allowExternal } = options;
   const handOver = await prepareHandOver({
     ...operation,
     workspace,
@@ -108,6 +108,7 @@ async function startOne(
     isolated,
     command,
     tty,
+    system,
     shareLogin,
     allowExternal,
     dir: source.hello.dir,

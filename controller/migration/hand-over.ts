@@ -54,6 +54,7 @@ export interface HandOverOptions extends Operation {
   isolated: boolean;
   command?: readonly string[] | undefined;
   tty?: boolean | undefined;
+  system?: boolean | undefined;
   shareLogin?: boolean | undefined;
   /** Lets a sandbox that restores itself write files outside its workspace. */
   allowExternal?: boolean | undefined;
@@ -82,6 +83,7 @@ export async function prepareHandOver(options: HandOverOptions): Promise<HandOve
   engineEnv[APPROVALS_VARIABLE] = exportApprovals(workspace.id, env);
   const sidecarEnv = { ...engineEnv };
   if (remote) sidecarEnv.BENTO_REMOTE = remote;
+  if (options.system !== undefined) sidecarEnv.BENTO_SYSTEM = options.system ? "1" : "0";
   if (options.tty) sidecarEnv.BENTO_TTY = "1";
   const earlier = earlierRecipients(options.recipients ?? [], recipient);
   if (earlier.length > 0) {

@@ -1,4 +1,5 @@
 import { hostname } from "node:os";
+import { carriesSystem } from "../../core/config/system.ts";
 import { BentoError, messageOf, withBentoErrors } from "../../core/errors.ts";
 import { envOf, operationOf } from "../../core/operation.ts";
 import type { Sandbox } from "../../providers/provider.ts";
@@ -149,9 +150,15 @@ async function prepare(
   // If an interrupted run of this migration released the source, its workload is still ours to start.
   const hello = { ...side.hello, released: side.hello.released && !hasStarted(journal) };
   const inherited = inherit(side, original, hello, target.side, options);
+  const system = options.system ?? ((side.isolated ? hello.system : carriesSystem(workspace.settings)) || undefined);
+  const { image, imageId, command } = original.info;
+  if (system && side.isolated)
+    side.endpoint.context.system = { image, command: inherited.command ?? hello.command ?? command };
+  const systemSource = side.isolated ? { scheme: side.address.scheme, imageId } : undefined;
   const handOver = await prepareHandOver({
     ...options,
     ...inherited,
+    system,
     workspace,
     route,
     isolated,
@@ -174,7 +181,7 @@ async function prepare(
       mirror: route.mirror,
       transfer: createTransfer(side, handOver.recipient, route.repository),
     },
-    spec: { ...options, ...inherited, ...target, allowExternal, route, handOver },
+    spec: { ...options, ...inherited, ...target, system, systemSource, allowExternal, route, handOver },
   };
 }
 

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { BentoError } from "../../core/errors.ts";
 import { nearest } from "../../core/nearest.ts";
 import { type Operation, operationOf } from "../../core/operation.ts";
-import type { Incoming, Replies } from "../../endpoint/protocol.ts";
+import type { Incoming, OpenRequest, Replies } from "../../endpoint/protocol.ts";
 import { MANAGED_LABEL, type Port, type Sandbox, type SandboxSpec } from "../../providers/provider.ts";
 import type { Cleanup } from "../cleanup.ts";
 import { loadEngine } from "../engine/load.ts";
@@ -33,6 +33,8 @@ export interface TargetOptions {
   tty?: boolean | undefined;
   /** For a sandbox that has to be created: the ports to publish. Default: the source's. */
   ports?: readonly Port[] | undefined;
+  /** Carries what the sandbox has changed since its image. Default: as the source does, or as bento.yaml says. */
+  system?: boolean | undefined;
   /** Approves the checkpoint's hooks and other sensitive settings. */
   trust?: boolean | undefined;
   /** Writes files outside the workspace that are not its agent sessions. */
@@ -71,6 +73,8 @@ export interface TargetSpec extends TargetOptions {
   existing: Sandbox | undefined;
   route: Route;
   handOver: HandOver;
+  /** The sandbox that the system changes come straight from, which makes them trusted. */
+  systemSource?: { scheme: string; imageId: string | undefined } | undefined;
 }
 
 export interface TargetPlan extends TargetSpec {
@@ -121,6 +125,7 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
     holdFreeze(connected, await freezeSide(connected, operation), cleanup, operation);
   }
 
+  const system = plan.system && connected.isolated ? systemRequest(plan, sandbox) : undefined;
   const copies: string[] = [];
   let backup: string | undefined;
   let launched = false;
@@ -135,7 +140,7 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
       await endpoint.close();
       await endpoint.call(
         "revert",
-        { backup, wasEmpty: hello.isEmpty, launched, earlierSidecar: hello.sidecarPid },
+        { backup, wasEmpty: hello.isEmpty, launched, earlierSidecar: hello.sidecarPid, systemUndoId: system?.undoId },
         later,
       );
     });
@@ -150,7 +155,7 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
     const again = copies.length > 0 || plan.resumed;
     copies.push(digest);
     const starts = final && connected.isolated && !sandbox.launch;
-    const approvals = { trust: plan.trust ?? false, allowExternal: plan.allowExternal ?? false };
+    const approvals = { trust: plan.trust ?? false, allowExternal: plan.allowExternal ?? false, system };
     const opened = await onRoute(now, () =>
       endpoint.call("open", { digest, incoming, again, final, start: starts ? start : undefined, ...approvals }, now),
     );
@@ -183,9 +188,20 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
   };
 }
 
+function systemRequest(
+  { systemSource, side, trust, migrationId }: TargetPlan,
+  { info }: Sandbox,
+): OpenRequest["system"] {
+  const theirs = systemSource?.scheme === side.address.scheme ? systemSource.imageId : undefined;
+  const otherImage =
+    theirs && info.imageId && theirs !== info.imageId ? `its image is ${info.imageId}, not ${theirs}` : undefined;
+  return { undoId: migrationId, isTrusted: trust === true || systemSource !== undefined, otherImage };
+}
+
 function launchOf({ handOver: { launch } }: Pick<TargetPlan, "handOver">, { info }: Sandbox): HandOver["launch"] {
+  const image = launch.sidecarEnv.BENTO_SYSTEM === "1" && info.image && { BENTO_IMAGE: info.image };
   const deadline = info.deadline && { BENTO_DEADLINE: info.deadline.toISOString() };
-  return { ...launch, sidecarEnv: { ...info.sidecarEnv, ...launch.sidecarEnv, ...deadline } };
+  return { ...launch, sidecarEnv: { ...info.sidecarEnv, ...launch.sidecarEnv, ...deadline, ...image } };
 }
 
 async function obtainSandbox(plan: TargetPlan, cleanup: Cleanup, operation: Operation): Promise<Sandbox> {

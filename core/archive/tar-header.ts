@@ -27,7 +27,12 @@ export function paddingAfter(size: number): number {
  * The blocks that precede an entry's content. With `asLink`, it is a tar hard link and has no content.
  * With `sparseBytes`, its content is that many bytes of a sparse file's map and data.
  */
-export function encodeHeader(entry: Entry, asLink = false, sparseBytes?: number): Buffer {
+export function encodeHeader(
+  entry: Entry,
+  asLink = false,
+  sparseBytes?: number,
+  morePax?: Record<string, string>,
+): Buffer {
   const realName = rawBytes(toTarName(entry.path) + (entry.type === "directory" ? "/" : ""));
   // A reader that knows no sparse entries must not take the map and the data for the file.
   const name = sparseBytes === undefined ? realName : `GNUSparseFile.0/${crc32(realName)}`;
@@ -47,6 +52,7 @@ export function encodeHeader(entry: Entry, asLink = false, sparseBytes?: number)
     const records = { major: "1", minor: "0", name: realName, realsize: String(entry.size) };
     for (const [key, value] of Object.entries(records)) pax += paxRecord(`GNU.sparse.${key}`, value);
   }
+  for (const key in morePax) pax += paxRecord(key, morePax[key] ?? "");
 
   const paxBytes = pax ? BLOCK + pax.length + paddingAfter(pax.length) : 0;
   const out = Buffer.allocUnsafe(paxBytes + BLOCK);

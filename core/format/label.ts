@@ -1,5 +1,5 @@
 import * as z from "zod/mini";
-import { parseJson } from "../oci/spec.ts";
+import { digestSchema, parseJson } from "../oci/spec.ts";
 
 /** The image config's label that holds a checkpoint's description. */
 export const LABEL_KEY = "dev.bento.config";
@@ -80,6 +80,8 @@ export interface Label {
   mounts?: MountId[] | undefined;
   /** Paths that could not be read, and are not in the checkpoint. */
   unreadable?: string[] | undefined;
+  /** The record of the sandbox's system changes, which is in an attachment, and the vault ids that it uses. */
+  system?: { digest: string; size: number; sealed: string[] } | undefined;
   scrubRecords?: ScrubRecord[] | undefined;
   /** Go bento's other keys: remote, layers, hooks, ignore, retention. */
   [other: string]: unknown;
@@ -106,6 +108,7 @@ const labelSchema = z.looseObject({
   trackedSettings: text,
   status: text,
   scannedWith: text,
+  system: z.optional(z.object({ digest: digestSchema, size: z.int(), sealed: strings })),
   rules: z.optional(
     z.object({
       ignore: strings,
@@ -144,4 +147,9 @@ export function parseConfig(bytes: Buffer, what: string): { label: Label; diffId
     label: parseJson(image.config?.Labels?.[LABEL_KEY] ?? bytes, labelSchema, what),
     diffIds: image.rootfs?.diff_ids ?? [],
   };
+}
+
+/** Everything in the vault that a checkpoint needs. */
+export function sealedIds({ sealed = [], system }: Label): string[] {
+  return [...sealed.map(({ id }) => id), ...(system?.sealed ?? [])];
 }

@@ -4,7 +4,7 @@ import { readdirSync, statSync } from "node:fs";
 import { join } from "node:path";
 import * as z from "zod/mini";
 import { BentoError } from "../errors.ts";
-import { parseConfig } from "../format/label.ts";
+import { parseConfig, sealedIds } from "../format/label.ts";
 import { BASES_LAYOUT } from "../oci/recipe-bases.ts";
 import { annotations, type Descriptor, descriptorSchema, mediaTypes, parseJson } from "../oci/spec.ts";
 import type { Store } from "../oci/store.ts";
@@ -64,12 +64,12 @@ export function referenceReader(store: Store): (digest: string) => References {
     const own = [node.config ?? [], node.layers ?? []].flat().map((blob) => blob.digest);
     const isCheckpoint = node.artifactType === mediaTypes.workspace || node.annotations?.[annotations.formatVersion];
     const config = isCheckpoint && node.config && store.readBlob(node.config.digest);
-    const sealed = config ? (parseConfig(config, `The config of ${digest}`).label.sealed ?? []) : [];
+    const sealed = config ? sealedIds(parseConfig(config, `The config of ${digest}`).label) : [];
     const named = [digest, ...own, ...children.flatMap((child) => child.named)];
     const references = {
       named,
       blobs: [...new Set([...named, ...named.flatMap(sourcesOf)])],
-      sealed: [...sealed.map(({ id }) => id), ...children.flatMap((child) => child.sealed)],
+      sealed: [...sealed, ...children.flatMap((child) => child.sealed)],
       subject: node.subject?.digest,
     };
     known.set(digest, references);

@@ -21,7 +21,9 @@ const OPAQUE = ".wh..wh..opq";
 
 const indexSchema = z.object({
   manifests: z.optional(
-    z.array(z.object({ digest: digestSchema, platform: z.optional(z.object({ os: z.string(), architecture: z.string() })) })),
+    z.array(
+      z.object({ digest: digestSchema, platform: z.optional(z.object({ os: z.string(), architecture: z.string() })) }),
+    ),
   ),
 });
 export const configSchema = z.looseObject({
@@ -47,7 +49,12 @@ export function parseImageName(name: string): Reference {
   return parseReference(hasHost ? withoutTag : `docker.io/${rest.length === 0 ? "library/" : ""}${withoutTag}`);
 }
 
-export function pullImage(store: Store, name: string, architecture: string, operation: Operation): Promise<StoredImage> {
+export function pullImage(
+  store: Store,
+  name: string,
+  architecture: string,
+  operation: Operation,
+): Promise<StoredImage> {
   const origin = parseImageName(name);
   return withRepository(origin, "pull", operation, async (repository) => {
     const read = async (ref: string): Promise<Buffer> => {
@@ -60,23 +67,31 @@ export function pullImage(store: Store, name: string, architecture: string, oper
     let bytes = await read(origin.digest ?? origin.tag ?? "latest");
     const { manifests } = parseJson(bytes, indexSchema, name);
     if (manifests) {
-      const chosen = manifests.find(({ platform }) => platform?.os === "linux" && platform.architecture === architecture);
+      const chosen = manifests.find(
+        ({ platform }) => platform?.os === "linux" && platform.architecture === architecture,
+      );
       if (!chosen) throw new BentoError("NOT_FOUND", `${name} has no image for linux/${architecture}`);
       bytes = await read(chosen.digest);
     }
     const { config, layers } = parseManifest(bytes, name);
     await downloadBlobs(repository, store, [config, ...layers], operation);
     // Docker's own media type names the same bytes.
-    const asOci = (layer: Descriptor): Descriptor => (/tar\.gzip$/.test(layer.mediaType) ? { ...layer, mediaType: mediaTypes.layer } : layer);
+    const asOci = (layer: Descriptor): Descriptor =>
+      /tar\.gzip$/.test(layer.mediaType) ? { ...layer, mediaType: mediaTypes.layer } : layer;
     return { config, layers: layers.map(asOci), origin };
   });
 }
 
 /** Every path of the image, once its layers are laid over one another. */
-export async function listImage(store: Store, { layers }: StoredImage, { signal }: Operation): Promise<Map<string, ImageFile>> {
+export async function listImage(
+  store: Store,
+  { layers }: StoredImage,
+  { signal }: Operation,
+): Promise<Map<string, ImageFile>> {
   const files = new Map<string, ImageFile>();
   for (const { digest, mediaType } of layers) {
-    if (mediaType.endsWith("zstd")) throw new BentoError("USAGE", "The base image has zstd layers, which bento cannot read");
+    if (mediaType.endsWith("zstd"))
+      throw new BentoError("USAGE", "The base image has zstd layers, which bento cannot read");
     const added = new Map<string, ImageFile>();
     const hidden: string[] = [];
     const tar = extract().on("entry", ({ name, type, size = 0, mtime, linkname }, content, next) => {
@@ -89,12 +104,16 @@ export async function listImage(store: Store, { layers }: StoredImage, { signal 
       else if (type === "symlink") added.set(path, { type, target: linkname ?? undefined });
       else if (type === "file") added.set(path, { type, size, seconds: Math.floor(Number(mtime) / 1000) });
       else added.set(path, { type: type === "directory" ? type : "other" });
-      for (let above = parentOf(path); above && !added.has(above); above = parentOf(above)) added.set(above, { type: "directory" });
+      for (let above = parentOf(path); above && !added.has(above); above = parentOf(above))
+        added.set(above, { type: "directory" });
       content.on("end", next).resume();
     });
     const bytes = Readable.from(store.streamBlob(digest));
-    await (mediaType.endsWith("gzip") ? pipeline(bytes, createGunzip(), tar, { signal }) : pipeline(bytes, tar, { signal }));
-    for (const [path, { type }] of added) if (type !== "directory" && files.get(path)?.type === "directory") hidden.push(path);
+    await (mediaType.endsWith("gzip")
+      ? pipeline(bytes, createGunzip(), tar, { signal })
+      : pipeline(bytes, tar, { signal }));
+    for (const [path, { type }] of added)
+      if (type !== "directory" && files.get(path)?.type === "directory") hidden.push(path);
     for (const path of files.keys()) if (hidden.some((root) => isWithin(path, root))) files.delete(path);
     for (const [path, file] of added) if (path !== "") files.set(path, file);
   }

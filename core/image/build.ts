@@ -65,16 +65,30 @@ export function buildImage(options: ImageOptions): Promise<ImageResult> {
       const { label } = checkpoint;
       const record = label.system && readSystemRecord(store, label.system);
       if (record && isRemoteReference(options.ref) && !options.trust) {
-        throw new BentoError("CONFLICT", `${options.ref} has system changes, which can replace any program in the image`, {
-          hint: "Look at them with `bento inspect`, and pass --trust.",
-        });
+        throw new BentoError(
+          "CONFLICT",
+          `${options.ref} has system changes, which can replace any program in the image`,
+          {
+            hint: "Look at them with `bento inspect`, and pass --trust.",
+          },
+        );
       }
       const baseName = options.base ?? record?.image;
-      if (!baseName) throw new BentoError("USAGE", "The checkpoint does not name its image", { hint: "Name it with --base." });
+      if (!baseName)
+        throw new BentoError("USAGE", "The checkpoint does not name its image", { hint: "Name it with --base." });
       const base = await loadBase(store, baseName, record?.architecture ?? label.environment?.arch ?? "amd64", options);
       const image = await stack(store, { ...base, name: baseName }, checkpoint, record, options);
-      const sealed = [...(record?.sealed.map(({ path }) => `/${path}`) ?? []), ...(label.sealed?.map(({ path }) => path) ?? [])];
-      return { target: options.target, digest: await publish(store, image, options), base: baseName, layers: image.layers.length, sealed };
+      const sealed = [
+        ...(record?.sealed.map(({ path }) => `/${path}`) ?? []),
+        ...(label.sealed?.map(({ path }) => path) ?? []),
+      ];
+      return {
+        target: options.target,
+        digest: await publish(store, image, options),
+        base: baseName,
+        layers: image.layers.length,
+        sealed,
+      };
     });
   });
 }
@@ -98,9 +112,13 @@ async function stack(
 ): Promise<StoredImage> {
   const config = parseJson(store.readBlob(base.config.digest), configSchema, `The config of ${base.name}`);
   if (base.layers.length + 2 > MAX_DOCKER_LAYERS) {
-    throw new BentoError("LIMIT", `${base.name} has ${base.layers.length} layers, and Docker runs at most ${MAX_DOCKER_LAYERS}`);
+    throw new BentoError(
+      "LIMIT",
+      `${base.name} has ${base.layers.length} layers, and Docker runs at most ${MAX_DOCKER_LAYERS}`,
+    );
   }
-  const owner = ownerOf(options.user) ?? record?.user ?? ownerOf(String(config.config?.User ?? "").match(/^[\d:]+$/)?.[0]);
+  const owner =
+    ownerOf(options.user) ?? record?.user ?? ownerOf(String(config.config?.User ?? "").match(/^[\d:]+$/)?.[0]);
   const dir = (options.workdir ?? record?.workspace ?? "workspace").replace(/^\/+|\/+$/g, "");
   if (dir.split("/").some((part) => ["", ".", ".."].includes(part))) {
     throw new BentoError("USAGE", `--workdir must be a plain path below /, not ${JSON.stringify(options.workdir)}`);
@@ -109,8 +127,15 @@ async function stack(
   if (record) {
     const files = await listImage(store, base, options);
     const imageNamesAt = (folder: string): string[] =>
-      [...files.keys()].filter((path) => parentOf(path) === folder).map((path) => path.slice(path.lastIndexOf("/") + 1));
-    assertSameBase(record, { name: base.name, architecture: config.architecture, fileAt: (path) => files.get(path), imageNamesAt });
+      [...files.keys()]
+        .filter((path) => parentOf(path) === folder)
+        .map((path) => path.slice(path.lastIndexOf("/") + 1));
+    assertSameBase(record, {
+      name: base.name,
+      architecture: config.architecture,
+      fileAt: (path) => files.get(path),
+      imageNamesAt,
+    });
     added.push(await systemLayer(store, record, files, options));
   }
   added.push(await workspaceLayer(store, shards, dir, owner ?? { uid: 0, gid: 0 }, options));
@@ -131,7 +156,10 @@ async function stack(
       ...(command?.length && { Entrypoint: null, Cmd: command }),
     },
     rootfs: { ...config.rootfs, diff_ids: [...config.rootfs.diff_ids, ...added.map(({ diffId }) => diffId)] },
-    history: config.history && [...config.history, ...added.map(() => ({ created, created_by: `bento image ${digest}` }))],
+    history: config.history && [
+      ...config.history,
+      ...added.map(() => ({ created, created_by: `bento image ${digest}` })),
+    ],
   };
   return {
     config: await store.putBlob(Buffer.from(JSON.stringify(stacked)), mediaTypes.config),
@@ -151,13 +179,18 @@ async function publish(store: Store, image: StoredImage, options: ImageOptions):
   const { config, layers, origin } = image;
   if (options.target.startsWith(DOCKER)) {
     const name = options.target.slice(DOCKER.length);
-    await (await options.connectDaemon()).load(writeDockerArchive(store, image, /:[^/]*$/.test(name) ? name : `${name}:latest`));
+    await (await options.connectDaemon()).load(
+      writeDockerArchive(store, image, /:[^/]*$/.test(name) ? name : `${name}:latest`),
+    );
     return config.digest;
   }
   const target = parseReference(options.target);
   const tag = target.tag ?? "latest";
   const bytes = Buffer.from(JSON.stringify({ schemaVersion: 2, mediaType: mediaTypes.manifest, config, layers }));
-  const sharing = origin?.kind === "registry" && target.kind === "registry" && origin.host === target.host ? origin.repository : undefined;
+  const sharing =
+    origin?.kind === "registry" && target.kind === "registry" && origin.host === target.host
+      ? origin.repository
+      : undefined;
   return withRepository(target, "push", options, async (repository) => {
     // A workspace's `latest` and `cp-N` are its history.
     if ((await repository.getManifest(tag))?.bytes.includes(mediaTypes.workspace)) {

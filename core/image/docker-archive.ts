@@ -49,7 +49,10 @@ export async function readDockerArchive(store: Store, archive: Readable): Promis
     throw new BentoError("CORRUPT", `Docker's export of the base image lacks ${name}`);
   };
   const [image] = parseJson(store.readBlob(file(MANIFEST).digest), manifestSchema, "Docker's export of the base image");
-  return { config: { ...file(image?.Config ?? ""), mediaType: mediaTypes.config }, layers: (image?.Layers ?? []).map(file) };
+  return {
+    config: { ...file(image?.Config ?? ""), mediaType: mediaTypes.config },
+    layers: (image?.Layers ?? []).map(file),
+  };
 }
 
 export function writeDockerArchive(store: Store, { config, layers }: StoredImage, tag: string): Readable {
@@ -59,7 +62,10 @@ export function writeDockerArchive(store: Store, { config, layers }: StoredImage
     for (const blob of new Map([config, ...layers].map((one) => [one.digest, one])).values()) {
       await pipeline(store.streamBlob(blob.digest), tar.entry({ name: nameOf(blob), size: blob.size }));
     }
-    tar.entry({ name: MANIFEST }, JSON.stringify([{ Config: nameOf(config), RepoTags: [tag], Layers: layers.map(nameOf) }]));
+    tar.entry(
+      { name: MANIFEST },
+      JSON.stringify([{ Config: nameOf(config), RepoTags: [tag], Layers: layers.map(nameOf) }]),
+    );
     tar.finalize();
   };
   write().catch((error) => tar.destroy(error));

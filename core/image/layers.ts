@@ -28,22 +28,33 @@ class LayerWriter {
   add(entry: Entry, { uid, gid, capability }: Owner, { asLink = false, isWhiteout = false } = {}): void {
     const pax = {
       ...(uid + gid > 0 && { uid: String(uid), gid: String(gid) }),
-      ...(capability && { [`SCHILY.xattr.${CAPABILITY_ATTRIBUTE}`]: Buffer.from(capability, "base64").toString("latin1") }),
+      ...(capability && {
+        [`SCHILY.xattr.${CAPABILITY_ATTRIBUTE}`]: Buffer.from(capability, "base64").toString("latin1"),
+      }),
       ...(isWhiteout && { path: encodeName(entry.path).toString("latin1") }),
     };
     this.paths.add(entry.path);
-    this.writer.writeHeader(encodeHeader(entry, asLink, pax), entry.path, asLink ? 0 : entry.size);
+    this.writer.writeHeader(encodeHeader(entry, asLink, undefined, pax), entry.path, asLink ? 0 : entry.size);
   }
 
   /** Copies a shard's entries to the paths that `place` gives, and leaves out those that it gives none. */
-  async copy(store: Store, shard: BlobRef, place: (path: string) => string | undefined, ownerOf: (path: string) => Owner, { signal }: Operation): Promise<void> {
+  async copy(
+    store: Store,
+    shard: BlobRef,
+    place: (path: string) => string | undefined,
+    ownerOf: (path: string) => Owner,
+    { signal }: Operation,
+  ): Promise<void> {
     const visit: Parameters<typeof readShard>[1] = (entry, contentOf) => {
       const path = place(entry.path);
       if (path === undefined || this.paths.has(path)) return undefined;
       const hardLinkTo = contentOf && place(contentOf.path);
       this.add({ ...entry, path, hardLinkTo }, ownerOf(entry.path), { asLink: hardLinkTo !== undefined });
       if (contentOf || entry.type !== "file") return undefined;
-      return { write: (chunk) => this.writer.write(chunk), end: () => this.writer.write(Buffer.alloc(paddingAfter(entry.size))) };
+      return {
+        write: (chunk) => this.writer.write(chunk),
+        end: () => this.writer.write(Buffer.alloc(paddingAfter(entry.size))),
+      };
     };
     await readShard(store.blob(shard.digest), visit, () => signal?.throwIfAborted());
   }
@@ -63,12 +74,20 @@ async function writeLayer(store: Store, fill: (layer: LayerWriter) => Promise<vo
   }
 }
 
-export function systemLayer(store: Store, record: SystemRecord, base: Map<string, ImageFile>, operation: Operation): Promise<Layer> {
+export function systemLayer(
+  store: Store,
+  record: SystemRecord,
+  base: Map<string, ImageFile>,
+  operation: Operation,
+): Promise<Layer> {
   return writeLayer(store, async (layer) => {
-    for (const folder of record.folders) if (folder.path !== "") layer.add(directoryEntry(folder.path, folder.mode), folder);
+    for (const folder of record.folders)
+      if (folder.path !== "") layer.add(directoryEntry(folder.path, folder.mode), folder);
     const ownership = ownershipIn(record);
     for (const shard of record.shards) await layer.copy(store, shard, (path) => path, ownership, operation);
-    const stays = new Map(record.folders.map(({ path, kept = [], spared = [] }) => [path, new Set([...kept, ...spared])]));
+    const stays = new Map(
+      record.folders.map(({ path, kept = [], spared = [] }) => [path, new Set([...kept, ...spared])]),
+    );
     for (const path of base.keys()) {
       const [folder, name] = [parentOf(path), path.slice(path.lastIndexOf("/") + 1)];
       if (stays.get(folder)?.has(name) !== false || layer.paths.has(path)) continue;
@@ -79,7 +98,13 @@ export function systemLayer(store: Store, record: SystemRecord, base: Map<string
 }
 
 /** Files outside the workspace are left out: the system changes have the home as it was. */
-export function workspaceLayer(store: Store, shards: BlobRef[], dir: string, owner: Owner, operation: Operation): Promise<Layer> {
+export function workspaceLayer(
+  store: Store,
+  shards: BlobRef[],
+  dir: string,
+  owner: Owner,
+  operation: Operation,
+): Promise<Layer> {
   return writeLayer(store, async (layer) => {
     layer.add(directoryEntry(dir, 0o755), owner);
     const place = (path: string): string | undefined => (isOutside(path) ? undefined : `${dir}/${path}`);

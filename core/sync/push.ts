@@ -1,5 +1,6 @@
 import { mapConcurrently } from "../concurrency.ts";
 import { BentoError, withBentoErrors } from "../errors.ts";
+import { sealedIds } from "../format/label.ts";
 import { loadCheckpoint } from "../format/manifest.ts";
 import { readManifest } from "../history/attachments.ts";
 import { LATEST } from "../history/tags.ts";
@@ -185,7 +186,7 @@ async function pushAll(options: PushCheckpointsOptions, view: CarriedView, memor
   const secretsWithheld =
     newest !== undefined &&
     !options.recipients?.length &&
-    Boolean(loadCheckpoint(store, newest.digest).label.sealed?.length);
+    sealedIds(loadCheckpoint(store, newest.digest).label).length > 0;
   return {
     remote: repository.name,
     ...push.outcomes,

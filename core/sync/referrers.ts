@@ -1,6 +1,8 @@
 // Moves attachments, and the envelopes of sealed secrets that travel as attachments.
+
 import { mapConcurrently } from "../concurrency.ts";
 import { BentoError } from "../errors.ts";
+import { sealedIds } from "../format/label.ts";
 import { type Checkpoint, loadCheckpoint } from "../format/manifest.ts";
 import { attachmentEntries, attachmentEntry, readManifest, writeAttachment } from "../history/attachments.ts";
 import { blobsOf, downloadBlobs, PARALLEL_LOOKUPS, storedManifest, uploadBlobs } from "../oci/copy.ts";
@@ -49,7 +51,7 @@ export async function sendReferrers(
       const entry = attachmentEntry(store, digest, subject);
       if (entry) due.push(entry);
       const vault = openVault(store, envOf(sending));
-      if (checkpoint.label.sealed?.every(({ id }) => vault.has(id))) keys.push(envelopeKey);
+      if (sealedIds(checkpoint.label).every((id) => vault.has(id))) keys.push(envelopeKey);
     }
   }
   if (due.length === 0) return 0;
@@ -123,7 +125,7 @@ export async function openEnvelopes(
   attached?: Descriptor[],
 ): Promise<void> {
   const env = envOf(options);
-  const isComplete = (): boolean => (label.sealed ?? []).every(({ id }) => openVault(store, env).has(id));
+  const isComplete = (): boolean => sealedIds(label).every((id) => openVault(store, env).has(id));
   if (isComplete()) return;
   const keys = { env, privateKeyFile: options.privateKeyFile, workspaceId: label.workspaceId ?? workspaceId };
   for (const entry of (attached ?? attachmentEntries(store, workspaceId, digest)).filter(isEnvelope)) {

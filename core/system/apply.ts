@@ -100,7 +100,8 @@ function baseOf(root: Root): Base {
 /** Whether a path has changes of this sandbox's own that no checkpoint holds. */
 function holdsUnsavedWork(path: string, root: Root, baseline: Baseline): boolean {
   const stats = statAt(path);
-  if (stats?.isDirectory()) return (namesAt(path) ?? []).some((name) => holdsUnsavedWork(childOf(path, name), root, baseline));
+  if (stats?.isDirectory())
+    return (namesAt(path) ?? []).some((name) => holdsUnsavedWork(childOf(path, name), root, baseline));
   // A pod's home is a fresh copy of the image's, with the image's modification times.
   const changedMs = root.homeIsMounted && path.startsWith(`${root.home}/`) ? stats?.mtimeMs : stats?.ctimeMs;
   return stats !== undefined && (changedMs ?? 0) >= root.createdMs && !baseline.holds(describeFile(path, stats));
@@ -148,6 +149,10 @@ async function stage(
           writeFully(fd, chunk, position);
           position += chunk.length;
         },
+        hole(length) {
+          position += length;
+          fs.ftruncateSync(fd, position);
+        },
         end() {
           for (const { offset, value } of secrets.values.get(path) ?? []) writeFully(fd, value, offset);
           fs.closeSync(fd);
@@ -185,14 +190,17 @@ function carryOut({ folders, files, deletions, pathOf }: SystemPlan, staged: Map
     }
   }
   // Second names last, when the first are in place.
-  for (const file of files.toSorted((a, b) => Number(Boolean(a.entry.hardLinkTo)) - Number(Boolean(b.entry.hardLinkTo)))) {
+  for (const file of files.toSorted(
+    (a, b) => Number(Boolean(a.entry.hardLinkTo)) - Number(Boolean(b.entry.hardLinkTo)),
+  )) {
     const { path, entry } = file;
     const temp = childOf(parentOf(path), TEMP_NAME);
     const content = staged.get(entry.path) ?? "";
     tools.beforeChange(path);
     remove(temp);
     if (entry.type === "symlink") fs.symlinkSync(toNative(entry.target ?? ""), native(temp));
-    else if (entry.hardLinkTo && statAt(pathOf(entry.hardLinkTo))) fs.linkSync(native(pathOf(entry.hardLinkTo)), native(temp));
+    else if (entry.hardLinkTo && statAt(pathOf(entry.hardLinkTo)))
+      fs.linkSync(native(pathOf(entry.hardLinkTo)), native(temp));
     else move(content, native(temp));
     // In this order: a change of owner clears set-id bits and capabilities.
     setOwner(temp, file);

@@ -54,7 +54,9 @@ export async function loadBaseline(workspace: Workspace, root: Root, operation: 
   const { digest, checkedMs = 0 } = readSystemState(workspace, root) ?? {};
   const record = completeRecord(workspace.store, digest === undefined ? undefined : { digest });
   const shards = record ? await listSystemShards(workspace.store, record, operation) : [];
-  const byPath = new Map(shards.flatMap((shard) => shard.entries.map((entry) => [entry.path, { entry, shard }] as const)));
+  const byPath = new Map(
+    shards.flatMap((shard) => shard.entries.map((entry) => [entry.path, { entry, shard }] as const)),
+  );
   const sealedWhole = new Set(record?.sealed.flatMap(({ path, kind }) => (kind === "file" ? path : [])));
   return {
     record,
@@ -63,7 +65,10 @@ export async function loadBaseline(workspace: Workspace, root: Root, operation: 
     holds(file) {
       const entry = byPath.get(file.path)?.entry;
       if (file.ctimeMs >= checkedMs) return false;
-      return sealedWhole.has(file.path) || (entry !== undefined && sameMetadata({ ...file, hardLinkTo: entry.hardLinkTo }, entry));
+      return (
+        sealedWhole.has(file.path) ||
+        (entry !== undefined && sameMetadata({ ...file, hardLinkTo: entry.hardLinkTo }, entry))
+      );
     },
   };
 }

@@ -36,7 +36,9 @@ export async function loadCapabilities(): Promise<Capabilities> {
     write(path, value) {
       const bytes = Buffer.from(value, "base64");
       if (libc.lsetxattr(cString(`/${path}`), name, bytes, bytes.length, 0) === 0) return;
-      throw new BentoError("IO", "A file's capabilities cannot be set here", { hint: "The sandbox needs CAP_SETFCAP." });
+      throw new BentoError("IO", "A file's capabilities cannot be set here", {
+        hint: "The sandbox needs CAP_SETFCAP.",
+      });
     },
   };
 }

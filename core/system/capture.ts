@@ -122,7 +122,9 @@ async function storeFiles(
       writeFileSync(member.source, locked, { mode: member.mode | 0o400 });
     }
     const jobs = repacks.map(({ layer, members: items, base }, position) => {
-      const bases = new Set([base, ...items.map(({ path }) => baseline.shardOf(path))].flatMap((one) => one?.digest ?? []));
+      const bases = new Set(
+        [base, ...items.map(({ path }) => baseline.shardOf(path))].flatMap((one) => one?.digest ?? []),
+      );
       const job = {
         dir: "",
         items: items.toSorted(byPath),
@@ -147,7 +149,9 @@ async function storeFiles(
       shards.push({ digest, size, entries, layer: repacks[position]?.layer ?? "system" });
     }
     return {
-      shards: shards.map(({ digest, size, layer }) => ({ digest, size, layer })).sort((a, b) => (a.digest < b.digest ? -1 : 1)),
+      shards: shards
+        .map(({ digest, size, layer }) => ({ digest, size, layer }))
+        .sort((a, b) => (a.digest < b.digest ? -1 : 1)),
       sealed: [...sealed.values()].sort(byPath),
       unreadable: packed.flatMap(({ unreadable }) => unreadable),
     };

@@ -44,7 +44,11 @@ async function contentsOf(store: Store, label: Label | undefined, operation: Ope
 }
 
 /** Undefined if the checkpoint has no system changes, or the store lacks them. */
-export async function describeSystem(store: Store, label: Label, operation: Operation): Promise<SystemFacts | undefined> {
+export async function describeSystem(
+  store: Store,
+  label: Label,
+  operation: Operation,
+): Promise<SystemFacts | undefined> {
   const { record, files } = await contentsOf(store, label, operation);
   if (!record) return undefined;
   const { image, architecture, packages } = record;
@@ -53,7 +57,12 @@ export async function describeSystem(store: Store, label: Label, operation: Oper
 }
 
 /** Undefined if they are the same. */
-export async function diffSystem(store: Store, from: Label | undefined, to: Label, operation: Operation): Promise<SystemDiff | undefined> {
+export async function diffSystem(
+  store: Store,
+  from: Label | undefined,
+  to: Label,
+  operation: Operation,
+): Promise<SystemDiff | undefined> {
   if (from?.system?.digest === to.system?.digest) return undefined;
   const [before, after] = [await contentsOf(store, from, operation), await contentsOf(store, to, operation)];
   const keptIn = ({ record }: Contents): Set<string> =>
@@ -63,21 +72,29 @@ export async function diffSystem(store: Store, from: Label | undefined, to: Labe
   const files: SystemDiff["files"] = [];
   for (const [path, is] of after.files) {
     const was = before.files.get(path);
-    const isSame = was?.rest === is.rest && (was.entry && is.entry ? sameMetadata(was.entry, is.entry) : was.entry === is.entry);
+    const isSame =
+      was?.rest === is.rest && (was.entry && is.entry ? sameMetadata(was.entry, is.entry) : was.entry === is.entry);
     if (!isSame) files.push({ path, status: was || keptBefore.has(path) ? "changed" : "added" });
   }
   for (const path of [...before.files.keys(), ...keptBefore]) {
     const isListed = before.files.has(path) || foldersAfter.has(path.slice(0, Math.max(0, path.lastIndexOf("/"))));
-    if (isListed && !after.files.has(path) && !keptAfter.has(path) && !foldersAfter.has(path)) files.push({ path, status: "deleted" });
+    if (isListed && !after.files.has(path) && !keptAfter.has(path) && !foldersAfter.has(path))
+      files.push({ path, status: "deleted" });
   }
 
   const packages = new Map<string, SystemDiff["packages"][number]>();
-  for (const [side, { record }] of [["from", before], ["to", after]] as const) {
+  for (const [side, { record }] of [
+    ["from", before],
+    ["to", after],
+  ] as const) {
     for (const { manager, name, version } of record?.packages ?? []) {
       packages.set(`${manager} ${name}`, { manager, name, ...packages.get(`${manager} ${name}`), [side]: version });
     }
   }
   const changed = [...packages.values()].filter((one) => one.from !== one.to);
   if (changed.length + files.length === 0) return undefined;
-  return { packages: changed, files: files.map(({ path, status }) => ({ path: `/${path}`, status })).sort((a, b) => (a.path < b.path ? -1 : 1)) };
+  return {
+    packages: changed,
+    files: files.map(({ path, status }) => ({ path: `/${path}`, status })).sort((a, b) => (a.path < b.path ? -1 : 1)),
+  };
 }

@@ -24,9 +24,12 @@ export function describeLeftBehind(workspace: Workspace, operation: Operation): 
   });
   const paths = [...own.map(({ path }) => path), ...othersChanges];
   if (paths.length === 0) return undefined;
-  const list = (names: string[]): string => names.slice(0, MOST_NAMED).join(", ") + (names.length > MOST_NAMED ? ", …" : "");
+  const list = (names: string[]): string =>
+    names.slice(0, MOST_NAMED).join(", ") + (names.length > MOST_NAMED ? ", …" : "");
   const packages = packagesAmong(paths).flatMap(({ name, isDependency }) => (isDependency ? [] : name));
-  const places = new Set(paths.map((path) => (root.home && isWithin(path, root.home) ? "~" : `/${path.split("/")[0]}`)));
+  const places = new Set(
+    paths.map((path) => (root.home && isWithin(path, root.home) ? "~" : `/${path.split("/")[0]}`)),
+  );
   const what = `${paths.length} changed file${paths.length === 1 ? "" : "s"} in ${list([...places])}`;
   return `Without --system, these stay behind: ${packages.length > 0 ? `${list(packages)} (${what})` : what}`;
 }

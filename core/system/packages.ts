@@ -24,7 +24,9 @@ function fromDpkg(paths: string[]): Package[] {
   const changed = new Set(paths.flatMap((path) => DPKG_LIST.exec(path)?.[1] ?? []));
   if (changed.size === 0) return [];
   const states = textAt("var/lib/apt/extended_states").split("\n\n");
-  const automatic = new Set(states.filter((one) => field(one, "Auto-Installed") === "1").map((one) => field(one, "Package")));
+  const automatic = new Set(
+    states.filter((one) => field(one, "Auto-Installed") === "1").map((one) => field(one, "Package")),
+  );
   return textAt("var/lib/dpkg/status")
     .split("\n\n")
     .flatMap((paragraph): Package[] => {
@@ -46,15 +48,20 @@ function fromApk(paths: Set<string>): Package[] {
         return line.startsWith("R:") && paths.has(`${folder}/${line.slice(2)}`);
       });
       const name = field(paragraph, "P");
-      return hasChanged ? [{ manager: "apk", name, version: field(paragraph, "V"), isDependency: !wanted.has(name) }] : [];
+      return hasChanged
+        ? [{ manager: "apk", name, version: field(paragraph, "V"), isDependency: !wanted.has(name) }]
+        : [];
     });
 }
 
 function fromLanguages(path: string, paths: Set<string>): Package[] {
   const [, npmName] = NPM_GLOBAL.exec(path) ?? [];
-  if (npmName) return [{ manager: "npm", name: npmName, version: /"version"\s*:\s*"([^"]*)"/.exec(textAt(path))?.[1] ?? "" }];
+  if (npmName)
+    return [{ manager: "npm", name: npmName, version: /"version"\s*:\s*"([^"]*)"/.exec(textAt(path))?.[1] ?? "" }];
   const [, name, version = ""] = PIP_RECORD.exec(path) ?? [];
-  return name ? [{ manager: "pip", name, version, isDependency: !paths.has(path.replace(/METADATA$/, "REQUESTED")) }] : [];
+  return name
+    ? [{ manager: "pip", name, version, isDependency: !paths.has(path.replace(/METADATA$/, "REQUESTED")) }]
+    : [];
 }
 
 /** The packages that were installed or upgraded, given the paths of all changed files. */

@@ -39,7 +39,8 @@ export interface PlanInput {
 export function planApply({ record, shards, sealedFiles, root, baseline }: PlanInput): SystemPlan {
   const { user } = record;
   const inHome = (path: string): boolean => user.home !== "" && isWithin(path, user.home);
-  const pathOf = (path: string): string => (inHome(path) && root.home ? root.home + path.slice(user.home.length) : path);
+  const pathOf = (path: string): string =>
+    inHome(path) && root.home ? root.home + path.slice(user.home.length) : path;
   const ownerOf = <Owned extends { uid: number; gid: number }>(path: string, owned: Owned): Owned =>
     inHome(path) && owned.uid === user.uid ? { ...owned, uid: root.uid, gid: root.gid } : owned;
   const leftOut = new Set<string>();
@@ -63,9 +64,17 @@ export function planApply({ record, shards, sealedFiles, root, baseline }: PlanI
   const sealIds = (of: SystemRecord | undefined) => new Map(of?.sealed.map(({ path, id }) => [path, id]));
   const [seals, earlierSeals] = [sealIds(record), sealIds(baseline.record)];
   const all = [
-    ...shards.flatMap((shard) => shard.entries.flatMap((entry) => (sealedPaths.has(entry.path) ? [] : { entry, shard }))),
+    ...shards.flatMap((shard) =>
+      shard.entries.flatMap((entry) => (sealedPaths.has(entry.path) ? [] : { entry, shard })),
+    ),
     ...sealedFiles.map((entry) => ({ entry, shard: undefined })),
-  ].map((file): FileToWrite => ({ ...file, path: pathOf(file.entry.path), ...ownerOf(file.entry.path, ownership(file.entry.path)) }));
+  ].map(
+    (file): FileToWrite => ({
+      ...file,
+      path: pathOf(file.entry.path),
+      ...ownerOf(file.entry.path, ownership(file.entry.path)),
+    }),
+  );
   const isInPlace = ({ entry, path, shard, uid, gid }: FileToWrite): boolean => {
     if (seals.get(entry.path) !== earlierSeals.get(entry.path)) return false;
     if (shard && baseline.shardOf(entry.path)?.digest !== shard.digest) return false;

@@ -94,7 +94,11 @@ export async function attachSystem(store: Store, checkpoint: BlobRef, label: Sys
     mediaType: mediaTypes.manifest,
     artifactType: ARTIFACT_TYPE,
     config: { mediaType: RECORD_TYPE, digest: label.digest, size: label.size },
-    layers: readSystemRecord(store, label).shards.map(({ digest, size }) => ({ mediaType: mediaTypes.layer, digest, size })),
+    layers: readSystemRecord(store, label).shards.map(({ digest, size }) => ({
+      mediaType: mediaTypes.layer,
+      digest,
+      size,
+    })),
     subject: { mediaType: mediaTypes.manifest, digest: checkpoint.digest, size: checkpoint.size },
     annotations: { [annotations.title]: "system" },
   };
@@ -114,7 +118,8 @@ export function ownershipIn({ folders, owners, capabilities }: SystemRecord): (p
   const ofFile = new Map(owners.map(([file, uid, gid]) => [file, { uid, gid }]));
   const granted = new Map(capabilities);
   return (file) => {
-    const { uid = 0, gid = 0 } = ofFile.get(file) ?? ofFolder.get(file.slice(0, Math.max(0, file.lastIndexOf("/")))) ?? {};
+    const { uid = 0, gid = 0 } =
+      ofFile.get(file) ?? ofFolder.get(file.slice(0, Math.max(0, file.lastIndexOf("/")))) ?? {};
     return { uid, gid, capability: granted.get(file) };
   };
 }

@@ -1,6 +1,5 @@
 // The root file system of the sandbox that this process runs in.
 import { existsSync, lstatSync, readdirSync, readFileSync, readlinkSync, type Stats, statSync } from "node:fs";
-import { uptime } from "node:os";
 import ignore from "ignore";
 import { BentoError, errno, isMissing } from "../errors.ts";
 import { openHost } from "../extensions/host.ts";
@@ -11,7 +10,7 @@ import { isWithin } from "../fs/paths.ts";
 import { realDir, type Workspace } from "../workspace/workspace.ts";
 
 /** In the syntax of .gitignore, with `~` for the home. `system.ignore` in bento.yaml comes after these. */
-export const DEFAULT_IGNORE = `
+const DEFAULT_IGNORE = `
 /proc /sys /dev /run /tmp /var/run /var/tmp /var/lock /lost+found /.dockerenv /.fly /.pilot /.e2b
 /etc/hosts /etc/hostname /etc/resolv.conf /etc/mtab /etc/machine-id /etc/.pwd.lock /var/log/journal
 /var/cache/apt /var/cache/apk /var/cache/dnf /var/cache/yum /var/lib/apt/lists
@@ -48,7 +47,10 @@ export function openRoot({ dir, env, settings, store }: Workspace): Root {
   const mounts = readFileSync("/proc/self/mountinfo", "utf8")
     .split("\n")
     .filter(Boolean)
-    .map((line) => ({ path: unescapeMount(line.split(" ")[4] ?? "").slice(1), type: line.split(" - ")[1]?.split(" ")[0] }));
+    .map((line) => ({
+      path: unescapeMount(line.split(" ")[4] ?? "").slice(1),
+      type: line.split(" - ")[1]?.split(" ")[0],
+    }));
   const isOverlay = /overlay/.test(mounts.findLast(({ path }) => path === "")?.type ?? "");
   const [home = "", ...own] = [homeDir(env), dir, store.root, dataDir(env)].map((path) => realDir(path).slice(1));
   const apart = new Set([...own, ...mounts.map(({ path }) => path).filter((path) => path !== home)]);
@@ -58,7 +60,7 @@ export function openRoot({ dir, env, settings, store }: Workspace): Root {
   );
   const isLogin = privacyTest(openHost({ dir, env, settings, stagingDir: store.statePath("system") }));
   return {
-    createdMs: creationTime(isOverlay, env.BENTO_CREATED),
+    createdMs: creationTime(isOverlay),
     isOverlay,
     home,
     homeIsMounted: home !== "" && mounts.some(({ path }) => path === home),
@@ -75,12 +77,13 @@ function unescapeMount(text: string): string {
   return text.replace(/\\([0-7]{3})/g, (_, code: string) => String.fromCharCode(Number.parseInt(code, 8)));
 }
 
-/** An overlay's root is made with the container. A machine that boots from its image is as old as its uptime. */
-function creationTime(isOverlay: boolean, told: string | undefined): number {
+/** An overlay's root is made with the container. Elsewhere the provider's mark is, or it is older. */
+function creationTime(isOverlay: boolean): number {
   const { birthtimeMs } = statSync("/");
   if (isOverlay && birthtimeMs > 0) return birthtimeMs;
-  const mark = statSync("/.dockerenv", { throwIfNoEntry: false })?.mtimeMs;
-  return Date.parse(told ?? "") || mark || Math.floor((Date.now() / 1000 - uptime()) / 10) * 10_000;
+  const mark = SANDBOX_MARKS.map((path) => statSync(path, { throwIfNoEntry: false })).find(Boolean);
+  if (mark) return mark.mtimeMs;
+  throw new BentoError("USAGE", "Nothing here tells when this sandbox was made, so its system changes cannot be found");
 }
 
 export function native(path: string): string | Buffer {
@@ -99,7 +102,9 @@ export function statAt(path: string): Stats | undefined {
 /** Undefined if it is gone, or may not be read. */
 export function namesAt(path: string): string[] | undefined {
   try {
-    return readdirSync(native(path), "buffer").map((name) => decodeName(Buffer.from(name))).sort();
+    return readdirSync(native(path), "buffer")
+      .map((name) => decodeName(Buffer.from(name)))
+      .sort();
   } catch (error) {
     if (isMissing(error) || errno(error) === "EACCES") return undefined;
     throw error;

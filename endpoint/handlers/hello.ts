@@ -56,6 +56,7 @@ export async function hello(start: OwnSide, { role, workspace: given }: Requests
     settings: workspace.settingsText,
     command: status?.command && [...status.command],
     tty: status?.tty,
+    system: status?.sidecar?.system ?? record?.launch.sidecarEnv?.BENTO_SYSTEM === "1",
     sidecarRemote: status?.sidecar?.remote ?? record?.launch.sidecarEnv?.BENTO_REMOTE,
     recipients: sandbox && role === "source" ? sidecarRecipients(dir, side.env) : [],
     exitCode: hasFinished(status?.exitCode) ? status.exitCode : undefined,

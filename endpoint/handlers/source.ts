@@ -22,6 +22,7 @@ import { type OwnSide, workspaceOf } from "../side.ts";
 import { approveOwnFiles } from "./approved-files.ts";
 import { asDeltas, hold, inlineBundle } from "./bundle.ts";
 import { freeze, renew } from "./processes.ts";
+import { checkSystemSide, noteLeftBehind } from "./system.ts";
 
 export async function capture(side: OwnSide, request: Requests["capture"]): Promise<Replies["capture"]> {
   const { hooks, destination } = request;
@@ -30,6 +31,7 @@ export async function capture(side: OwnSide, request: Requests["capture"]): Prom
   const renewal = frozen && setInterval(() => renew(side, frozen).catch(() => {}), LEASE_MS / 3);
   try {
     if (!workspaceOf(side).known) adoptId(side, request.workspaceId);
+    if (hooks && side.sandbox) await (side.system ? checkSystemSide(side) : noteLeftBehind(side));
     const saved = await saveNow(side, hooks);
     const { dir, settings, store } = workspaceOf(side);
     const checkpoint = loadCheckpoint(store, saved.digest);
@@ -55,9 +57,11 @@ function adoptId(side: OwnSide, id: string): void {
   }
 }
 
-function saveNow(side: OwnSide, hooks: boolean): Promise<SaveResult> {
-  const request = { message: "migrate", unattended: true, skipHooks: !hooks };
-  return side.sidecar ? side.sidecar.save(request, side) : save({ ...operationOf(side), ...request, dir: side.dir });
+async function saveNow(side: OwnSide, hooks: boolean): Promise<SaveResult> {
+  const request = { message: "migrate", unattended: true, skipHooks: !hooks, system: side.system };
+  // A sidecar of an earlier release would pass over `system` without a word.
+  const sidecar = side.system && (await side.sidecar?.status(side))?.system === undefined ? undefined : side.sidecar;
+  return sidecar ? sidecar.save(request, side) : save({ ...operationOf(side), ...request, dir: side.dir });
 }
 
 export async function compare(side: OwnSide, { digest }: Requests["compare"]): Promise<Replies["compare"]> {

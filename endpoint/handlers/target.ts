@@ -14,6 +14,7 @@ import { hasOnlyApprovedFiles } from "./approved-files.ts";
 import { removeBundles, unpack } from "./bundle.ts";
 import { launch, restartReplacedLaunch, withdraw } from "./launch.ts";
 import { removeFiles } from "./remove.ts";
+import { receiveSystem, revertSystem } from "./system.ts";
 
 /** Brings a checkpoint into this side's store and history. */
 export function receive(side: OwnSide, { digest, incoming }: Requests["receive"]): Promise<void> {
@@ -35,6 +36,7 @@ export function receive(side: OwnSide, { digest, incoming }: Requests["receive"]
 export async function openCheckpoint(side: OwnSide, request: Requests["open"]): Promise<Replies["open"]> {
   const { digest, incoming, final, trust } = request;
   if (incoming) await receive(side, { digest, incoming });
+  await receiveSystem(side, request);
   const before = workspaceOf(side);
   const options = {
     ...operationOf(side),
@@ -86,6 +88,7 @@ export async function revert(side: OwnSide, request: Requests["revert"]): Promis
   else if (backup !== undefined) await open({ ...undo, ref: backup });
   const { head } = workspaceOf(side);
   if (wasEmpty && head) await removeFiles({ ...side, sidecar: launched ? undefined : side.sidecar }, head);
+  await revertSystem(side, request.systemUndoId);
   if (launched) await restartReplacedLaunch(side);
   removeBundles(side);
 }

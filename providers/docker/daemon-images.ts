@@ -11,7 +11,9 @@ export async function connectDaemon(env: Env): Promise<Daemon> {
     export: (name) =>
       docker.call(`export image ${name}`, async () => {
         const image = docker.api.getImage(name);
-        return (await image.inspect().catch(ignoreStatus(404))) ? Readable.from(await image.get(), { objectMode: false }) : undefined;
+        return (await image.inspect().catch(ignoreStatus(404)))
+          ? Readable.from(await image.get(), { objectMode: false })
+          : undefined;
       }),
     load: (archive) =>
       docker.call("load the image", async () => {

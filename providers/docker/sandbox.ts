@@ -56,6 +56,7 @@ function containerSandbox(docker: DockerClient, details: Docker.ContainerInspect
     ephemeral: details.HostConfig.AutoRemove,
     options: optionsOf(details.HostConfig),
     ports: portsOf(details),
+    imageId: details.Image,
   };
   const { name } = info;
   const container = docker.api.getContainer(id);

@@ -38,6 +38,8 @@ export interface SidecarStatus {
   remote?: string | undefined;
   user?: string | undefined;
   workload?: WorkloadState | undefined;
+  /** It saves the system changes too. */
+  system?: boolean | undefined;
   lastSave?: { tag: string; digest: string; at: string } | undefined;
   lastPush?: { digest: string; at: string } | undefined;
   /** When the oldest change was noticed that is in no checkpoint. */

@@ -27,6 +27,7 @@ const schemas: { [Name in keyof Methods]: z.ZodMiniType<Parameters<Methods[Name]
     skipSecretScan: flag,
     skipHooks: flag,
     only: z.optional(z.array(z.string())),
+    system: z.optional(z.object({ image: text, command: z.optional(z.array(z.string())) })),
     push: flag,
   }),
   status: nothing,

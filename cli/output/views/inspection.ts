@@ -1,6 +1,7 @@
 import type { Inspection, ListedFile } from "../../../core/checkpoint/read/inspect.ts";
 import { displayPath, formatBytes, formatTime, plural, shortDigest } from "../format.ts";
 import { fields, type Line, type Span, styled, table } from "../styled.ts";
+import { systemLines } from "./system.ts";
 
 function section(title: string, rows: Span[][]): Line[] {
   return [
@@ -85,6 +86,7 @@ export function inspectionLines(inspection: Inspection, showSessions: boolean): 
       "Unreadable, and not saved",
       unreadable.map((path) => [displayPath(path)]),
     ),
+    ...systemLines(inspection.system, files !== undefined),
     ...(showSessions ? section("Sessions", sessionRows) : []),
     ...(referrerRows ? section("Attachments", referrerRows) : []),
     ...(fileRows ? section("Files", fileRows) : []),

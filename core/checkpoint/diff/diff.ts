@@ -1,6 +1,7 @@
 import { BentoError, withBentoErrors } from "../../errors.ts";
 import { byPath } from "../../format/entry.ts";
 import { type Operation, operationOf } from "../../operation.ts";
+import type { SystemDiff } from "../../system/describe.ts";
 import { loadWorkspace, type Workspace } from "../../workspace/workspace.ts";
 import { resolveDescription } from "../read/description.ts";
 import { type Resolved, resolveCheckpoint } from "../read/resolve.ts";
@@ -38,6 +39,8 @@ export interface Diff {
   /** How many more files differ only in their times or hard links. */
   touched: number;
   unreadable: string[];
+  /** Between two checkpoints whose system changes differ. */
+  system?: SystemDiff | undefined;
   /** Reads the content of `changes`, or of some of them. */
   patches(only?: Change[]): AsyncGenerator<Patch>;
 }
@@ -45,6 +48,7 @@ export interface Diff {
 interface Compared {
   from: Resolved | undefined;
   to?: Resolved;
+  system?: SystemDiff | undefined;
   pairs: Pair[];
   unreadable: string[];
 }
@@ -56,7 +60,7 @@ export function diff(options: DiffOptions): Promise<Diff> {
 
 export async function diffWorkspace(workspace: Workspace, options: Omit<DiffOptions, "dir">): Promise<Diff> {
   const operation = operationOf(options);
-  const { from, to, pairs, unreadable } =
+  const { from, to, pairs, unreadable, system } =
     options.to === undefined
       ? await againstWorking(workspace, options.from, operation)
       : await betweenCheckpoints(workspace, options.from, options.to, operation);
@@ -72,6 +76,7 @@ export async function diffWorkspace(workspace: Workspace, options: Omit<DiffOpti
     changes,
     touched: selected.length - shown.length,
     unreadable,
+    system: options.paths || options.layers ? undefined : system,
     async *patches(only = changes) {
       const { patchesOf } = await import("./patch.ts");
       const wanted = new Set(only.map(({ path }) => path));
@@ -112,5 +117,17 @@ async function betweenCheckpoints(
   const to = await resolveDescription(workspace, toRef, operation);
   await from.fetchShards(ownShards(from.checkpoint, to.checkpoint));
   await to.fetchShards(ownShards(to.checkpoint, from.checkpoint));
-  return { from, to, pairs: await compareStored(workspace, from.checkpoint, to.checkpoint, operation), unreadable: [] };
+  const [before, after] = [from.checkpoint.label, to.checkpoint.label];
+  let system: SystemDiff | undefined;
+  if (before.system?.digest !== after.system?.digest) {
+    for (const side of [from, to]) await side.fetchSystem();
+    system = await (await import("../../system/describe.ts")).diffSystem(workspace.store, before, after, operation);
+  }
+  return {
+    from,
+    to,
+    system,
+    pairs: await compareStored(workspace, from.checkpoint, to.checkpoint, operation),
+    unreadable: [],
+  };
 }

@@ -11,6 +11,7 @@ import { tagOf } from "../../oci/layout.ts";
 import { annotations, type Descriptor } from "../../oci/spec.ts";
 import type { Store } from "../../oci/store.ts";
 import type { Operation } from "../../operation.ts";
+import { describeSystem, type SystemFacts } from "../../system/describe.ts";
 import { loadWorkspace } from "../../workspace/workspace.ts";
 import { listShards } from "./contents.ts";
 import { resolveDescription } from "./description.ts";
@@ -55,6 +56,8 @@ export interface Inspection extends Pick<Label, Recorded> {
   /** Files, symlinks and empty directories. */
   files?: ListedFile[] | undefined;
   referrers?: Attachment[] | undefined;
+  /** What the sandbox had changed since its image. */
+  system?: SystemFacts | undefined;
 }
 
 /** Describes a checkpoint. A remote one's shards are downloaded only to list its files. */
@@ -62,12 +65,17 @@ export function inspect(options: InspectOptions): Promise<Inspection> {
   return withBentoErrors(async () => {
     const workspace = loadWorkspace(options.dir, options);
     const { store } = workspace;
-    const { checkpoint, workspaceId, tag, fetchShards } = await resolveDescription(workspace, options.ref, options);
+    const { checkpoint, workspaceId, tag, fetchShards, fetchSystem } = await resolveDescription(
+      workspace,
+      options.ref,
+      options,
+    );
     const { digest, label } = checkpoint;
     const { created, message, task, extensions, repos, environment, env, origin, unreadable } = label;
     const entries = store.layout(workspaceId).read();
     const layers = layersOf(checkpoint);
     if (options.files) await fetchShards(checkpoint.shards);
+    await fetchSystem();
     return {
       workspaceId,
       tag,
@@ -83,6 +91,7 @@ export function inspect(options: InspectOptions): Promise<Inspection> {
         ...(label.scrubRecords ?? []).map(({ path }) => ({ path, kind: "values" as const })),
       ],
       sessions: sessionsOf(label),
+      system: await describeSystem(store, label, options),
       files: options.files ? await filesOf(store, checkpoint, options) : undefined,
       referrers: options.referrers ? referrersOf(checkpoint, entries) : undefined,
     };

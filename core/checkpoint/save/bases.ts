@@ -1,7 +1,4 @@
 import { bytesOf } from "../../archive/plan.ts";
-import type { WrittenShard } from "../../archive/shard-writer.ts";
-import type { BlobRef } from "../../oci/spec.ts";
-import type { Store } from "../../oci/store.ts";
 import type { IndexedShard } from "../../workspace/file-index.ts";
 import type { Scan } from "../../workspace/scan.ts";
 import type { Found } from "../../workspace/walk.ts";
@@ -48,19 +45,4 @@ export function baseFinder(shards: IndexedShard[], scan: Scan): (items: Found[])
     const likeliest = [...weights].sort(([, a], [, b]) => b - a).slice(0, MOST_BASES);
     return likeliest.map(([{ digest }]) => digest);
   };
-}
-
-/** Stores a packed shard, whole or as a recipe. Returns how many bytes the store grew by. */
-export async function commitShard(
-  store: Store,
-  blob: BlobRef,
-  { output, shared }: Pick<WrittenShard, "shared"> & { output: string },
-): Promise<number> {
-  if (shared) {
-    const { commitRecipe } = await import("../../oci/recipe-commit.ts");
-    return commitRecipe(store, blob, shared.recipe, { ...shared.pack, file: output });
-  }
-  const added = store.hasBlob(blob) ? 0 : blob.size;
-  await store.commitBlob(output, blob.digest);
-  return added;
 }

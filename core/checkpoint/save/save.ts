@@ -25,6 +25,7 @@ import {
   writeCheckpoint,
 } from "./record.ts";
 import { secretPolicy } from "./secret-policy.ts";
+import { systemOf } from "./system.ts";
 import type { SaveOptions, SaveResult } from "./types.ts";
 
 /** Checkpoints a directory. A file that cannot be read does not fail the save: look at `unreadable`. */
@@ -121,6 +122,7 @@ async function commit(recording: Recording, options: SaveOptions): Promise<Commi
   const layout = workspace.store.layout(workspace.id);
   const names = options.tag === undefined ? [] : [options.tag];
   const content = await describeContent(recording);
+  const system = await systemOf(recording, options);
 
   const isWhole = head?.shards.every((shard) => workspace.store.hasBlob(shard));
   if (
@@ -128,6 +130,7 @@ async function commit(recording: Recording, options: SaveOptions): Promise<Commi
     isWhole &&
     !options.allowEmpty &&
     head.label.status !== BACKUP_STATUS &&
+    (!options.system || system?.digest === head.label.system?.digest) &&
     isUnchanged(recording, content)
   ) {
     const entries = layout.read();
@@ -143,13 +146,16 @@ async function commit(recording: Recording, options: SaveOptions): Promise<Commi
     const sequence = Math.max(highestNumber(entries, "cp"), head?.label.checkpoint ?? 0) + 1;
     const checkpoint = await writeCheckpoint(
       workspace.store,
-      { ...label, checkpoint: sequence },
+      { ...label, system, checkpoint: sequence },
       snapshot.index.shards,
     );
     const replaced = entries.find((entry) => tagOf(entry) === options.tag && options.tag !== LATEST);
     if (replaced && options.tag) options.onNote?.(`The tag ${options.tag} has moved from ${replaced.digest}`);
     committed = { checkpoint, tag: options.tag ?? `cp-${sequence}`, created: true };
-    return withTags(entries, checkpoint, [`cp-${sequence}`, ...names, LATEST]);
+    const attached = system
+      ? [await (await import("../../system/record.ts")).attachSystem(workspace.store, checkpoint, system)]
+      : [];
+    return withTags([...entries, ...attached], checkpoint, [`cp-${sequence}`, ...names, LATEST]);
   }, options);
   return committed as Committed;
 }

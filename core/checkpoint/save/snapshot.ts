@@ -1,5 +1,6 @@
 import { mkdirSync, mkdtempSync, rmSync } from "node:fs";
 import { join } from "node:path";
+import { commitShard } from "../../archive/commit-shard.ts";
 import { writeListing } from "../../archive/listing.ts";
 import { memberSizesFor } from "../../archive/member-cuts.ts";
 import type { PackedShard } from "../../archive/pack.ts";
@@ -14,7 +15,7 @@ import { openVault, type Vault } from "../../secrets/seal/vault.ts";
 import { type FileIndex, type IndexedSeal, type IndexedShard, indexShard } from "../../workspace/file-index.ts";
 import type { Scan } from "../../workspace/scan.ts";
 import type { Workspace } from "../../workspace/workspace.ts";
-import { baseFinder, commitShard } from "./bases.ts";
+import { baseFinder } from "./bases.ts";
 import { snapshotDatabases } from "./databases.ts";
 import { withNewTimes } from "./retime.ts";
 import { refuseFindings, type SecretPolicy } from "./secret-policy.ts";

@@ -13,6 +13,8 @@ export interface SaveOptions extends Operation {
   only?: string[] | undefined;
   /** Makes a checkpoint even if nothing has changed. */
   allowEmpty?: boolean | undefined;
+  /** In a sandbox, also saves what has changed since its image. Without this, the head's system changes are kept. */
+  system?: { image?: string | undefined; command?: readonly string[] | undefined } | undefined;
   /** Runs no `pre_save` or `post_save` hook. */
   skipHooks?: boolean | undefined;
   /**

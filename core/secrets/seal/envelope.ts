@@ -1,6 +1,7 @@
 import * as z from "zod/mini";
 import type { Settings } from "../../config/settings.ts";
 import { BentoError, messageOf } from "../../errors.ts";
+import { sealedIds } from "../../format/label.ts";
 import type { Checkpoint } from "../../format/manifest.ts";
 import { parseJson } from "../../oci/spec.ts";
 import type { Store } from "../../oci/store.ts";
@@ -30,7 +31,7 @@ export async function exportSealed(
   if (recipients.length === 0) return undefined;
   const vault = openVault(store, env);
   const values: { id: string; plain: Buffer }[] = [];
-  for (const id of new Set(checkpoint.label.sealed?.map((file) => file.id))) {
+  for (const id of new Set(sealedIds(checkpoint.label))) {
     const plain = await vault.get(id);
     if (plain) values.push({ id, plain });
   }
