@@ -10,8 +10,11 @@ import { loadWorkspace, realDir } from "../core/workspace/workspace.ts";
 import { jsonLog, type Log, logFailure } from "./log.ts";
 import { DEFAULT_MAX_STORE_BYTES, type Flags, parseOptions, type SidecarOptions } from "./options.ts";
 import { restoreWorkspace } from "./remote/restore.ts";
+import { readRunRecord } from "./revival/run-record.ts";
+import { Watchdog } from "./revival/watchdog.ts";
 import { runSidecar, type SidecarOutcome } from "./sidecar.ts";
 import { becomeUser, environmentOf } from "./user.ts";
+import { adoptChild } from "./workload/child.ts";
 import { keepHandedLogin } from "./workload/handed-login.ts";
 import { restoresFirst } from "./workload/kept-launch.ts";
 import { type Launch, readLaunchRecord } from "./workload/launch-record.ts";
@@ -27,6 +30,8 @@ export interface MainOptions {
   env: Env;
   /** Started by `startSidecar`, which has recorded what to run. */
   detached: boolean;
+  /** Detached, in place of a sidecar that was killed. */
+  revived?: boolean | undefined;
   /** The output of a later sidecar, while this process stands by for it. */
   onOutput(bytes: Buffer): void;
 }
@@ -35,6 +40,7 @@ export interface MainOptions {
 export async function sidecarMain({
   flags,
   detached,
+  revived,
   onOutput,
   ...given
 }: MainOptions): Promise<SidecarOutcome | undefined> {
@@ -62,9 +68,13 @@ export async function sidecarMain({
     return undefined;
   }
 
+  const earlier = revived ? readRunRecord(dir, inherited) : undefined;
   const workloadEnv = takeUser(dir, parsed, { ...inherited, ...launch.env });
   const env = sidecarEnvironment(dir, workloadEnv, launch);
   if (detached) boundLog(dir, env);
+  // A sidecar that has become another user is started again as that user.
+  const successorEnv = { ...inherited, ...(parsed.user && { HOME: workloadEnv.HOME }) };
+  const canBeRevived = detached && record && process.platform === "linux";
   return runSidecar({
     dir,
     env,
@@ -73,6 +83,8 @@ export async function sidecarMain({
     workload: { command, tty: parsed.tty === true, env: without(workloadEnv, "BENTO_SECRET_KEY", "BENTO_TTY") },
     restore: !detached || restoresFirst(launch),
     detached,
+    revived: earlier && !earlier.isStarting ? { child: earlier.workload && adoptChild(earlier.workload) } : undefined,
+    startWatchdog: canBeRevived ? () => new Watchdog({ launch: record, earlier, env: successorEnv, log }) : undefined,
     whileRetired: !detached && isMainProcess() ? (signal) => stand(signal, false) : undefined,
   });
 }

@@ -12,6 +12,7 @@ import { type Log, logFailure } from "./log.ts";
 import { DEFAULT_GRACE_MS, type SidecarOptions } from "./options.ts";
 import { repairUnlessJustOpened } from "./remote/repair.ts";
 import { restoreWorkspace } from "./remote/restore.ts";
+import type { Watchdog } from "./revival/watchdog.ts";
 import { restoreSystem } from "./system.ts";
 import { type Child, startChild, type Workload } from "./workload/child.ts";
 import { recordExit } from "./workload/launch-record.ts";
@@ -38,6 +39,10 @@ export interface SidecarRun {
   workload?: Workload | undefined;
   /** Started by a migration. It keeps watching when the workload has exited. */
   detached?: boolean;
+  /** Set where this sidecar replaces one that was killed: it starts no workload, and takes over that one's. */
+  revived?: { child: Child | undefined } | undefined;
+  /** Arranges for this sidecar to be started again if it is killed. */
+  startWatchdog?: (() => Watchdog) | undefined;
   /** What to do once retired, until `signal` aborts. Without it, a retired sidecar ends with its workload. */
   whileRetired?: ((signal: AbortSignal) => Promise<void>) | undefined;
 }
@@ -66,19 +71,35 @@ export async function runSidecar(run: SidecarRun): Promise<SidecarOutcome> {
   let child: Child | undefined;
   let { workload } = run;
   let restarting = false;
+  let watchdog: Watchdog | undefined;
   let failure: unknown;
 
   const startWorkload = async (next: Workload): Promise<Child> => {
     const started = await startChild(next, dir);
     [child, workload] = [started, next];
+    return supervise(started);
+  };
+  const supervise = (started: Child): Child => {
+    watchdog?.noteWorkload(started.state);
     void started.exited.then((exitCode) => {
       log.info({ exitCode }, "The workload has exited");
       if (restarting || child !== started) return;
+      watchdog?.noteWorkload(started.state);
       if (run.detached) checkpointer.hurry(HURRY_MS);
       else if (checkpointer.state !== "retired") stopping.abort("SIGTERM");
       if (run.detached && !stopping.signal.aborted && checkpointer.state !== "retired") recordExit(dir, env, exitCode);
     });
     return started;
+  };
+
+  const takeOver = (adopted: Child | undefined): void => {
+    const exitCode = adopted?.state.exitCode;
+    const fate = !adopted ? "" : exitCode === undefined ? ". The workload runs on" : ". The workload has ended";
+    log.warn(
+      { exitCode, hint: "`bento workload stop` ends it for good." },
+      `The sidecar was killed, and has been started again${fate}`,
+    );
+    child = adopted && exitCode === undefined ? supervise(adopted) : adopted;
   };
 
   const status = (): SidecarStatus => {
@@ -94,6 +115,7 @@ export async function runSidecar(run: SidecarRun): Promise<SidecarOutcome> {
     deadline: ({ at }) => setDeadline(at) ?? null,
     async retire({ endWorkload }) {
       log.info({}, "Retired: the work has moved, or another sidecar takes over");
+      watchdog?.dismiss();
       await checkpointer.retire();
       if (endWorkload) await child?.end("SIGKILL", 0);
       control.close();
@@ -116,6 +138,7 @@ export async function runSidecar(run: SidecarRun): Promise<SidecarOutcome> {
     async stop() {
       stopping.abort("SIGTERM");
       await aborted(finished.signal);
+      watchdog?.dismiss();
       if (failure) throw failure;
       return null;
     },
@@ -138,14 +161,19 @@ export async function runSidecar(run: SidecarRun): Promise<SidecarOutcome> {
   try {
     http = options.http && (await serveHttp(options.http, { status, counters: checkpointer.counters }));
     const interrupted = AbortSignal.any([stopping.signal, retired.signal]);
+    // Where no migration waits for the start, a sidecar that is killed during its restore is started again too.
+    if (run.restore) watchdog = run.startWatchdog?.();
     const restoring = { dir, env, log, options, signal: interrupted };
-    if (!run.restore) await repairUnlessJustOpened(restoring);
-    const inheritance = run.restore ? await restoreWorkspace(restoring) : { unpushed: [] };
+    if (!run.restore && !run.revived) await repairUnlessJustOpened(restoring);
+    const inheritance = run.restore && !run.revived ? await restoreWorkspace(restoring) : { unpushed: [] };
     if (inheritance && (await restoreSystem(restoring, inheritance, Boolean(workload?.command.length)))) {
       checkpointer.carrySystem(() => ({ image: env.BENTO_IMAGE, command: workload?.command }));
     }
     if (inheritance && !interrupted.aborted) {
-      if (workload?.command.length) await startWorkload(workload);
+      if (run.revived) takeOver(run.revived.child);
+      else if (workload?.command.length) await startWorkload(workload);
+      watchdog ??= run.startWatchdog?.();
+      watchdog?.noteWorkload(child?.state);
       if (options.deadline) setDeadline(options.deadline.getTime());
       checkpointer.start(inheritance, run.detached ? HANDOVER_MS : 0);
       log.info({ dir, remote: options.remote, httpPort: http?.port }, `Watching ${dir}`);

@@ -1,6 +1,9 @@
-import type { Command } from "commander";
+import { text } from "node:stream/consumers";
+import { type Command, Option } from "commander";
 import { BentoError } from "../../core/errors.ts";
 import { connectSidecar } from "../../sidecar/client.ts";
+import { keepReviving, reviveSidecar } from "../../sidecar/revival/revive.ts";
+import { readRecords } from "../../sidecar/revival/run-record.ts";
 import { parseSeconds, parseTime } from "../../sidecar/values.ts";
 import { DEFAULT_LEASE_MS, keepLease } from "../../sidecar/workload/freeze.ts";
 import { adoptKeptLaunch } from "../../sidecar/workload/kept-launch.ts";
@@ -96,6 +99,15 @@ function defineLifecycle(workload: Command): void {
     const sidecar = await connectSidecar(context.dir, process.env);
     await sidecar?.stop(context.operation);
     context.print({ stopped: sidecar !== undefined }, () => (sidecar ? "Stopped the sidecar" : "No sidecar runs here"));
+  });
+  const revive = workload.command("revive").description("Start a sidecar in place of one that was killed");
+  action(revive.addOption(new Option("--from-watchdog").hideHelp()), async ({ dir, operation, print }) => {
+    if (revive.opts().fromWatchdog) {
+      return keepReviving({ ...operation, records: JSON.parse(await text(process.stdin)), heldLog: "/proc/self/fd/2" });
+    }
+    const records = readRecords(dir, process.env);
+    const revived = records !== undefined && (await reviveSidecar({ ...operation, records }));
+    print({ revived }, () => (revived ? "Started the sidecar again" : "No sidecar has been killed here"));
   });
   const deadline = workload.command("deadline <time>").description("Tell the sidecar when the sandbox will end");
   action(deadline, async ({ dir, operation, print }) => {

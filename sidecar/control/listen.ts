@@ -8,7 +8,7 @@ import { type SocketKind, socketPath } from "./protocol.ts";
 
 /** The smallest limit among systems. */
 const MAX_SOCKET_PATH_BYTES = 103;
-const REBIND_CHECK_MS = 5_000;
+const REBIND_CHECK_MS = 1_000;
 
 /** Listens on a socket of the workspace whose real path is `dir`. Open connections outlive `close`. */
 export async function keepListening(

@@ -7,7 +7,10 @@ import { BentoError, errno, messageOf } from "../../core/errors.ts";
 import type { Env } from "../../core/operation.ts";
 import { selfCommand } from "../../core/self.ts";
 import type { WorkloadState } from "../control/protocol.ts";
-import { hasEnded, listProcesses, sendSignal } from "./processes.ts";
+import { hasEnded, listProcesses, type ProcessId, readProcess, sendSignal } from "./processes.ts";
+
+const ADOPTED_POLL_MS = 200;
+const UNKNOWN_STATUS = 255;
 
 /** The command that a sidecar runs, with the processes that it starts in turn. */
 export interface Child {
@@ -48,6 +51,38 @@ export async function startChild({ command, env, tty }: Workload, cwd: string): 
       resolve(state.exitCode);
     });
   });
+  return controlled(state, exited, { onTerminal, kill: grouped ? undefined : (signal) => child.kill(signal) });
+}
+
+/** Takes over the workload of a sidecar that was killed. */
+export function adoptChild({ started, ...state }: WorkloadState & ProcessId): Child {
+  // Only a parent is told the status. Others can read it for as long as the process is a zombie.
+  const status = (ifGone: number): number | undefined => {
+    const found = readProcess(state.pid);
+    if (found?.started !== started) return ifGone;
+    if (!hasEnded(found)) return undefined;
+    return found.waitStatus & 0x7f ? 128 + (found.waitStatus & 0x7f) : found.waitStatus >> 8;
+  };
+  state.exitCode ??= status(128 + constants.signals.SIGKILL);
+  const wait = async (): Promise<number> => {
+    while (state.exitCode === undefined) {
+      await sleep(ADOPTED_POLL_MS, undefined, { ref: false });
+      state.exitCode = status(UNKNOWN_STATUS);
+    }
+    return state.exitCode;
+  };
+  const isReused = (readProcess(state.pid)?.started ?? started) !== started;
+  return controlled(state, wait(), { onTerminal: false, kill: isReused ? () => false : undefined });
+}
+
+/** Without `kill`, signals go to the process group. */
+function controlled(
+  state: WorkloadState,
+  exited: Promise<number>,
+  { onTerminal, kill }: { onTerminal: boolean; kill: ((signal: NodeJS.Signals | 0) => boolean) | undefined },
+): Child {
+  const { tty } = state;
+  const grouped = kill === undefined;
   let gone = false;
 
   const send = (signal: NodeJS.Signals | 0): boolean => {
@@ -57,7 +92,7 @@ export async function startChild({ command, env, tty }: Workload, cwd: string): 
     }
     try {
       // Once it is gone, its id can be another's.
-      return !gone && (grouped ? process.kill(-state.pid, signal) : child.kill(signal));
+      return !gone && (kill ? kill(signal) : process.kill(-state.pid, signal));
     } catch {
       return false;
     }

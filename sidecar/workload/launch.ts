@@ -1,12 +1,14 @@
 import { type ChildProcess, spawn } from "node:child_process";
 import { once } from "node:events";
-import { closeSync, constants, existsSync, mkdirSync, openSync, readFileSync, rmSync } from "node:fs";
+import { closeSync, constants, existsSync, fstatSync, mkdirSync, openSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { BentoError } from "../../core/errors.ts";
+import { readIfPresent } from "../../core/fs/atomic.ts";
 import { type Env, envOf, type Operation } from "../../core/operation.ts";
 import { selfCommand } from "../../core/self.ts";
 import { connectSidecar, type SidecarStatus } from "../client.ts";
+import { writeRunRecord } from "../revival/run-record.ts";
 import { existingRuntimeDirs } from "../runtime-dir.ts";
 import { restoresFirst } from "./kept-launch.ts";
 import { type Launch, markReleased, readLaunchRecord, runtimeFile, writeLaunchRecord } from "./launch-record.ts";
@@ -72,28 +74,50 @@ export async function startSidecar(options: StartOptions): Promise<{ pid: number
   signal?.throwIfAborted();
   await retireSidecar({ dir, env, endWorkload: true });
   mkdirSync(dir, { recursive: true });
+  // A sidecar that was killed before this launch must not be revived beside it.
+  writeRunRecord(dir, env, {});
   writeLaunchRecord(dir, env, options.launch, { exitCode: options.exitCode });
   const logFile = runtimeFile(dir, env, "log");
   rmSync(`${logFile}.old`, { force: true });
   const log = openSync(logFile, constants.O_RDWR | constants.O_CREAT | constants.O_TRUNC | constants.O_APPEND, 0o600);
-  const child = await spawnEngine(["sidecar", "--detached", "--dir", dir], env, log).finally(() => closeSync(log));
   try {
-    for (const limit = Date.now() + START_TIMEOUT_MS; Date.now() < limit; await sleep(4)) {
-      const status = await (await connectSidecar(dir, env))?.status().catch(() => undefined);
-      // A restore takes as long as it takes.
-      if (status && (status.state !== "starting" || restoresFirst(options.launch))) return { pid: status.pid, logFile };
-      if (child.exitCode !== null || child.signalCode !== null) break;
-    }
-    const lastWords = readFileSync(logFile, "utf8")
-      .trim()
-      .slice(-1000)
-      .replace(/^error: /m, "");
-    throw new BentoError("PROVIDER", `The sidecar did not start: ${lastWords || "it gave no reason"}`);
+    return {
+      pid: await spawnSidecar({ dir, env, log, logFile, flags: [], restores: restoresFirst(options.launch) }),
+      logFile,
+    };
   } catch (error) {
-    child.kill("SIGKILL");
     markReleased(dir, env);
     throw error;
+  } finally {
+    closeSync(log);
   }
+}
+
+interface SpawnOptions {
+  dir: string;
+  env: Env;
+  log: number;
+  logFile: string;
+  flags: string[];
+  /** A restore takes as long as it takes, so it is not waited for. */
+  restores?: boolean;
+}
+
+/** Starts the sidecar of the recorded launch, and resolves to its process id once it watches. */
+export async function spawnSidecar({ dir, env, log, logFile, flags, restores }: SpawnOptions): Promise<number> {
+  const logged = fstatSync(log).size;
+  const child = await spawnEngine(["sidecar", "--detached", ...flags, "--dir", dir], env, log);
+  for (const limit = Date.now() + START_TIMEOUT_MS; Date.now() < limit; await sleep(4)) {
+    const status = await (await connectSidecar(dir, env))?.status().catch(() => undefined);
+    if (status && (status.state !== "starting" || restores)) return status.pid;
+    if (child.exitCode !== null || child.signalCode !== null) break;
+  }
+  child.kill("SIGKILL");
+  const lastWords = (readIfPresent(logFile)?.subarray(logged).toString() ?? "")
+    .trim()
+    .slice(-1000)
+    .replace(/^error: /m, "");
+  throw new BentoError("PROVIDER", `The sidecar did not start: ${lastWords || "it gave no reason"}`);
 }
 
 /** Starts this engine again, in a session of its own. */

@@ -20,6 +20,8 @@ export interface ProcessInfo extends ProcessId {
   foregroundGroup: number;
   threads: number;
   kernel: boolean;
+  /** For a zombie, its status as `waitpid` gives it. */
+  waitStatus: number;
 }
 
 export function readProc(path: string): string {
@@ -61,6 +63,7 @@ export function readProcess(id: number | string): ProcessInfo | undefined {
     kernel: (Number(fields[6]) & KERNEL_THREAD_FLAG) !== 0,
     threads: Number(fields[17]),
     started: Number(fields[19]),
+    waitStatus: Number(fields[49]) || 0,
   };
 }
 

@@ -10,6 +10,8 @@ const PATHS_PER_LAYER = 10;
 export interface FullStatus extends Status {
   /** Null when none is running. */
   sidecar: SidecarStatus | null;
+  /** Set when one was running and has not been started again. */
+  sidecarKilled?: boolean;
 }
 
 function ago(time: string): string {
@@ -25,7 +27,8 @@ function describeRemote({ name, ahead, behind, hasHead, error }: RemoteStatus): 
   return ahead === undefined ? name : `${name}, up to date`;
 }
 
-function describeSidecar(sidecar: SidecarStatus | null): Span {
+function describeSidecar({ sidecar, sidecarKilled }: FullStatus): Span {
+  if (sidecarKilled) return styled("red", "killed, so nothing is saved (`bento workload revive` starts it again)");
   if (!sidecar) return "not running";
   const { state, pid, lastSave, error, pushError } = sidecar;
   const text = `running (${state}, process ${pid})${lastSave ? `, saved ${lastSave.tag} ${ago(lastSave.at)}` : ""}`;
@@ -62,7 +65,7 @@ export function statusLines(status: FullStatus): Line[] {
       ],
       ["History", plural(status.checkpoints, "checkpoint")],
       ["Remote", remote ? describeRemote(remote) : "none"],
-      ["Sidecar", describeSidecar(status.sidecar)],
+      ["Sidecar", describeSidecar(status)],
       ["Pushing", status.sidecar ? describePushing(status.sidecar) : undefined],
       ["Pinned", status.sidecar?.lastPin && describePin(status.sidecar.lastPin)],
       [
