@@ -7,7 +7,8 @@ import { execInSandbox, listSandboxes, removeSandbox } from "../../controller/fl
 import { examples, invocation } from "../command.ts";
 import { printable } from "../output/format.ts";
 import { describeFailure, exitWithFirstFailure } from "../output/migration-report.ts";
-import { printLines, styled, table } from "../output/styled.ts";
+import { printLines } from "../output/styled.ts";
+import { sandboxTable } from "../output/views/sandboxes.ts";
 import {
   defineAttach,
   defineForward,
@@ -45,16 +46,9 @@ function defineList(command: Command): void {
     .action(async (provider: string, flags: { all?: boolean; selector?: string }) => {
       const run = invocation(command);
       const sandboxes = await listSandboxes({ ...run.operation, ...flags, provider, cwd: run.dir });
-      const heading = ["ADDRESS", "STATE", "IMAGE", "WORKSPACE"].map((title) => styled("bold", title));
-      const rows = sandboxes.map(({ address, state, pushError, image = "", workspace = "" }) => [
-        address,
-        pushError ? styled("red", `${state}, cannot push`) : state,
-        image,
-        workspace,
-      ]);
       const none =
         flags.all || flags.selector ? "No sandbox matches." : "bento has created none. --all lists the others.";
-      printLines(run, { sandboxes }, () => (rows.length > 0 ? table([heading, ...rows], 60) : [[none]]));
+      printLines(run, { sandboxes }, () => (sandboxes.length > 0 ? sandboxTable(sandboxes) : [[none]]));
     });
   examples(command, "bento sandbox ls", "bento sandbox ls k8s://agents --selector team=search");
 }

@@ -46,6 +46,10 @@ export function formatDuration(ms: number): string {
   return `${Math.floor(seconds / 86_400)}d ${Math.floor(seconds / 3600) % 24}h`;
 }
 
+export function ago(time: string): string {
+  return Date.parse(time) ? `${formatDuration(Date.now() - Date.parse(time))} ago` : "at an unknown time";
+}
+
 /** An RFC 3339 time in the local zone, to the second. */
 export function formatTime(time: string): string {
   const date = new Date(time);

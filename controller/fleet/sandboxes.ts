@@ -10,7 +10,7 @@ import { type ExecResult, MANAGED_LABEL, MAX_STDIN_BYTES, type SandboxInfo } fro
 import { ensureEngine, findEngine } from "../engine/install.ts";
 import { MIGRATION_LABEL } from "../migration/target.ts";
 import { type ControllerOptions, connectSide, locateProvider } from "../side.ts";
-import { healthOf } from "./health.ts";
+import { type Activity, healthOf } from "./health.ts";
 import {
   inWorkspace,
   isolatedSandbox,
@@ -28,12 +28,10 @@ export interface ListOptions extends ControllerOptions {
   all?: boolean | undefined;
 }
 
-export interface ListedSandbox extends Pick<SandboxInfo, "name" | "image" | "labels" | "workspace"> {
+export interface ListedSandbox extends Pick<SandboxInfo, "name" | "image" | "labels" | "workspace">, Activity {
   address: string;
   /** `unrestored`: it runs without its files. `unreachable`: its provider says that it runs, and it does not answer. */
   state: SandboxInfo["state"] | "unrestored" | "unreachable";
-  /** Why its sidecar's work does not reach the remote. */
-  pushError?: string | undefined;
 }
 
 const PARALLEL_PROBES = 8;

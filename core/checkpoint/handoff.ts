@@ -6,6 +6,7 @@ import { isPlainPath, statOf } from "../extensions/files.ts";
 import type { HandoffFormat } from "../extensions/handoff/format.ts";
 import { ROOMY_CHARACTERS, retell } from "../extensions/handoff/turns.ts";
 import { openHost } from "../extensions/host.ts";
+import { programOf } from "../extensions/transcripts/sessions.ts";
 import { titleFrom } from "../extensions/transcripts/summary.ts";
 import type { Operation } from "../operation.ts";
 import { commandIn, shellWord } from "../shell-words.ts";
@@ -30,16 +31,12 @@ export interface HandoffResult {
   resume: string;
 }
 
-function commandOf(agent: Agent): string | undefined {
-  return agent.resume({ id: "", cwd: "" })[0];
-}
-
 async function participant(name: string): Promise<{ name: string; agent: Agent; format: HandoffFormat }> {
   const able = extensions.flatMap(({ name, agent }) => (agent?.handoff ? { name, agent, load: agent.handoff } : []));
-  const found = able.find((each) => each.name === name || commandOf(each.agent) === name);
+  const found = able.find((each) => each.name === name || programOf(each.agent) === name);
   if (found) return { ...found, format: await found.load() };
   throw new BentoError("USAGE", `Sessions cannot be handed to or from ${name}`, {
-    hint: `They can between ${able.map(({ agent }) => commandOf(agent)).join(", ")}.`,
+    hint: `They can between ${able.map(({ agent }) => programOf(agent)).join(", ")}.`,
   });
 }
 

@@ -1,21 +1,21 @@
+import type { WorkloadSummary } from "../../../controller/fleet/workload-summary.ts";
 import type { RemoteStatus, Status } from "../../../core/checkpoint/diff/status.ts";
+import { shellWord } from "../../../core/shell-words.ts";
 import type { SidecarStatus } from "../../../sidecar/client.ts";
-import { formatDuration, plural, shortDigest } from "../format.ts";
+import { ago, plural, shortDigest } from "../format.ts";
 import { fields, type Line, type Span, styled } from "../styled.ts";
 import { caveats, checkpointName, layerSummary } from "./changes.ts";
 import { firstLine } from "./history.ts";
+import { workloadState } from "./sandboxes.ts";
 
 const PATHS_PER_LAYER = 10;
 
 export interface FullStatus extends Status {
   /** Null when none is running. */
   sidecar: SidecarStatus | null;
+  workload?: WorkloadSummary | undefined;
   /** Set when one was running and has not been started again. */
   sidecarKilled?: boolean;
-}
-
-function ago(time: string): string {
-  return Date.parse(time) ? `${formatDuration(Date.now() - Date.parse(time))} ago` : "at an unknown time";
 }
 
 function describeRemote({ name, ahead, behind, hasHead, error }: RemoteStatus): Span {
@@ -65,6 +65,12 @@ export function statusLines(status: FullStatus): Line[] {
       ],
       ["History", plural(status.checkpoints, "checkpoint")],
       ["Remote", remote ? describeRemote(remote) : "none"],
+      [
+        "Workload",
+        status.workload &&
+          workloadState(status.workload, `: ${firstLine(status.workload.command.map(shellWord).join(" "))}`),
+      ],
+      ["Agent", status.workload?.agent],
       ["Sidecar", describeSidecar(status)],
       ["Pushing", status.sidecar ? describePushing(status.sidecar) : undefined],
       ["Pinned", status.sidecar?.lastPin && describePin(status.sidecar.lastPin)],

@@ -35,6 +35,16 @@ export function agentNamed(name: string): Agent | undefined {
   return extensions.find((extension) => extension.name === name)?.agent;
 }
 
+/** The program that runs an agent, such as `claude`. */
+export function programOf(agent: Agent): string | undefined {
+  return agent.resume({ id: "", cwd: "" })[0];
+}
+
+/** The extension of the agent that a program of this name is. */
+export function agentRunBy(program: string): string | undefined {
+  return extensions.find(({ agent }) => agent && programOf(agent) === program)?.name;
+}
+
 /** The sessions that agents have for this workspace right now. */
 export function liveSessions(host: Host): { agent: string; sessionId: string; cwd: string; file: string }[] {
   return extensions.flatMap(({ name, agent }) =>
