@@ -171,9 +171,9 @@ export function shell(script: string): string[] {
   return ["/bin/sh", "-c", literal(script)];
 }
 
-/** Kubernetes expands `$(NAME)` and `$$` in commands and variables. */
+/** Kubernetes expands `$(NAME)` and `$$` in commands and variables, and garbles what is not ASCII after a `$`. */
 function literal(text: string): string {
-  return text.replace(/\$(?=[$(])/g, "$$$$");
+  return text.replace(/\$(?=[$(\P{ASCII}])/gu, "$$$$");
 }
 
 export function variables(values: Readonly<Record<string, string>>): V1EnvVar[] {

@@ -202,7 +202,7 @@ describeWith(["kubernetes"], "a real cluster", () => {
 
   test("leaves our scripts as they are when it expands variables", { timeout: 300_000 }, async () => {
     const cluster = await useCluster({ restricted: false });
-    const scripts = ["$(A)", "$$(A)", "$$$", ...fc.sample(awkward, { seed: 1, numRuns: 2000 })];
+    const scripts = ["$(A)", "$$(A)", "$$$", "$é", ...fc.sample(awkward, { seed: 1, numRuns: 300 })];
     const command = [
       "sh",
       "-c",

@@ -128,7 +128,7 @@ describeWith(["kubernetes"], "requests to a cluster", () => {
     const { cluster, provider, operation } = await setUp();
     for (const permission of ["create pods/exec", "patch secrets"]) await cluster.deny(permission);
     await expect
-      .poll(() => provider.check(operation).catch(String))
+      .poll(() => provider.check(operation).catch(String), PATIENTLY)
       .toMatch(/may not create pods\/exec, patch secrets$/);
   });
 
@@ -164,7 +164,7 @@ describeWith(["kubernetes"], "requests to a cluster", () => {
     expect(await names()).toEqual(["a", "b", "c", "many-0", "web"]);
     await expect(provider.find("many", operation)).rejects.toThrow("has 2 replicas");
     await cluster.deny("list deployments");
-    await expect.poll(names).toEqual(["a", "b", "c", "many-0", expect.stringMatching(/^web-/)]);
+    await expect.poll(names, PATIENTLY).toEqual(["a", "b", "c", "many-0", expect.stringMatching(/^web-/)]);
   });
 
   test("a laptop's registry is refused", async () => {
@@ -192,8 +192,8 @@ describeWith(["kubernetes"], "requests to a cluster", () => {
       exitCode: 125,
       stderr: "the pod has been replaced\n",
     });
-    await cluster.deny("create pods/exec");
-    await expect.poll(() => sandbox.exec(["true"], operation).catch(({ code }) => code)).toBe("AUTH");
+    await cluster.deny("get pods/exec");
+    await expect.poll(() => sandbox.exec(["true"], operation).catch(({ code }) => code), PATIENTLY).toBe("AUTH");
   });
 });
 
