@@ -107,7 +107,7 @@ function injectInto(
   extend(document, specNode, "initContainers", spec.initContainers, initContainers, "first");
   extend(document, specNode, "volumes", spec.volumes, volumes);
   // A rolling update would run the next pod before this one has pushed its last work.
-  if (manifest.kind === "Deployment" && !manifest.spec?.strategy) {
+  if (manifest.kind === "Deployment" && manifest.spec?.strategy?.type !== "Recreate") {
     document.setIn([...at, "spec", "strategy"], copyOf(document, { type: "Recreate" }));
   }
   result.injected.push(title);
@@ -187,9 +187,10 @@ function warningsFor({ kind, spec }: Manifest, template: V1PodTemplateSpec, opti
   if (perPod && (kind === "Deployment" || kind === "Job")) {
     warnings.push("a replacement pod has another name, so it will not find the checkpoints under $(POD_NAME).");
   }
-  if (kind === "Deployment" && spec?.strategy && spec.strategy.type !== "Recreate") {
-    warnings.push("set strategy.type: Recreate. A rolling update starts the next pod before the old one's last push.");
-  } else if (kind === "Deployment") {
+  if (kind === "Deployment" && spec?.strategy?.type !== "Recreate") {
+    warnings.push("its strategy is now Recreate: a rolling update starts the next pod before the old one's last push.");
+  }
+  if (kind === "Deployment") {
     warnings.push("after an eviction, its next pod may start before the old one's last push. A StatefulSet waits.");
   }
   if (kind === "Job" && spec?.podReplacementPolicy !== "Failed") {

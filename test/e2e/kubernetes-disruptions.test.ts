@@ -115,25 +115,26 @@ describeWith(["kubernetes"], "a pod that is replaced", () => {
     }
 
     await writeAndPush("first");
-    await cluster.sh("one-0", "(until [ -e /tmp/go ]; do sleep 0.1; done; echo stale >> work) >/dev/null 2>&1 &");
-    await cluster.sh("one-0", "(sleep 1; touch /tmp/go) >/dev/null 2>&1 &");
+    await cluster.sh("one-0", "(while :; do echo stale >> ticks; sleep 1; done) >/dev/null 2>&1 &");
     node.hang();
     await giveUpOn(node.name);
-    await expect.poll(work, PATIENTLY).toMatch(/^first/);
+    await expect.poll(work, PATIENTLY).toBe("first");
     await writeAndPush("second");
-    const newest = await work();
-    // The old pod wakes, writes, is told to end, and makes its last push.
+    // The old pod wakes, writes and pushes. Later it is told to end, and makes its last push.
+    node.resumePods();
+    const tags = async () => (await fetch(`http://${remote.replace("/", "/v2/")}/tags/list`)).text();
+    await expect.poll(tags, PATIENTLY).toContain('"latest-');
     node.resume();
     await expect.poll(node.runningPods, PATIENTLY).toBe(0);
 
     await cluster.patch("Node", node.name, { spec: { unschedulable: false } });
     await cluster.evict("one-0");
-    await expect.poll(work, PATIENTLY).toBe(newest);
+    await expect.poll(work, PATIENTLY).toBe("first\nsecond");
     expect((await cluster.get("Pod", "one-0")).spec.nodeName).toBe(node.name);
     await writeAndPush("third");
     await node.kill();
     await giveUpOn(node.name);
-    await expect.poll(work, PATIENTLY).toBe(`${newest}\nthird`);
+    await expect.poll(work, PATIENTLY).toBe("first\nsecond\nthird");
   });
 
   test("in each rollout of an injected Deployment has its predecessor's work, also when the two overlap", async () => {

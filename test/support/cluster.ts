@@ -128,6 +128,8 @@ export async function useCluster({
         kill: () => killNode(home, node),
         runningPods: () => runningPods(home, node),
         hang: () => signalNode(node, "SIGSTOP"),
+        /** Its pods run on, and the cluster cannot tell them to end. */
+        resumePods: () => signalNode(node, "SIGCONT", "kubelet"),
         resume: () => signalNode(node, "SIGCONT"),
       };
     },

@@ -166,6 +166,14 @@ test("warns of what would lose or mix checkpoints", () => {
   expect(warnings("Job", {}, "r.test/w")).toContain("podReplacementPolicy");
 });
 
+test.each([undefined, {}, { type: "RollingUpdate", rollingUpdate: { maxSurge: 1 } }])(
+  "a Deployment with the strategy %j gets one that waits for the old pod",
+  (strategy) => {
+    const { text } = injectSidecar(stringify(objectOf("Deployment", { template, strategy })), options);
+    expect(parseManifests(text)[0].spec.strategy).toEqual({ type: "Recreate" });
+  },
+);
+
 test("--in-place keeps the file's mode and line ends, and takes the remote from bento.yaml", async () => {
   const machine = scratch();
   const content = COMMENTED.replaceAll("\n", "\r\n");

@@ -162,18 +162,19 @@ export async function killNode(home: ClusterHome, { name, daemon }: ClusterNode)
 }
 
 /** Sends a signal to every process of the node. With SIGSTOP, it is a machine that hangs and may come back. */
-export function signalNode({ daemon }: ClusterNode, signal: "SIGSTOP" | "SIGCONT"): void {
+export function signalNode({ daemon }: ClusterNode, signal: "SIGSTOP" | "SIGCONT", except?: string): void {
   if (!isRunning(daemon)) return;
   const signalled = new Set([daemon.pid]);
   // Until a pass finds no more, since a process can start another before it is stopped.
   for (let before = 0; signalled.size > before; ) {
     before = signalled.size;
-    for (const line of execFileSync("ps", ["-eo", "pid=,ppid="], { encoding: "utf8" }).trim().split("\n")) {
-      const [pid = 0, parent = 0] = line.trim().split(/\s+/).map(Number);
+    for (const line of execFileSync("ps", ["-eo", "pid=,ppid=,comm="], { encoding: "utf8" }).trim().split("\n")) {
+      const fields = line.trim().split(/\s+/);
+      const [pid = 0, parent = 0] = fields.map(Number);
       if (!signalled.has(parent) || signalled.has(pid)) continue;
       signalled.add(pid);
       try {
-        process.kill(pid, signal);
+        if (fields[2] !== except) process.kill(pid, signal);
       } catch {
         // It has exited meanwhile.
       }
