@@ -1,7 +1,7 @@
 // A namespace of a test's own in the real cluster, which the first caller starts.
 import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { expect, onTestFinished } from "vitest";
+import { expect, onTestFinished, vi } from "vitest";
 import { parseAllDocuments } from "yaml";
 import { repoRoot } from "./builds.ts";
 import { adminOf } from "./kubernetes/admin.ts";
@@ -57,7 +57,8 @@ export async function useCluster({
   if (user) binding.subjects.push({ ...binding.subjects[0], namespace: user.namespace });
   for (const object of [account, role, binding, volumeIn(home.dir)]) await admin.create(object);
   await publishImage(home, busyboxImage());
-  await expect.poll(() => admin.get("ServiceAccount", "default"), { ...PATIENTLY, interval: 50 }).toBeDefined();
+  // Not `expect.poll`, which a `beforeAll` may not use.
+  await vi.waitUntil(() => admin.get("ServiceAccount", "default"), { ...PATIENTLY, interval: 50 });
   const tokenPath = `${admin.pathOf("ServiceAccount", SERVICE_ACCOUNT)}/token`;
   const { token } = (await admin.call("POST", tokenPath, { spec: { expirationSeconds: 24 * 60 * 60 } })).status;
 
