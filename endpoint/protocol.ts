@@ -105,6 +105,17 @@ export interface Requests {
   release: { token: string; keepFrozen: boolean };
   /** Thaws, and deletes the transfer's temporary files. */
   finish: object;
+  /** What the source knows of an agent: the user's answers to it, and a prompt that it may not have taken yet. */
+  describeAgent: { name: string };
+  /** Whether that version runs in the target, and where to install it if not. */
+  findAgent: { name: string; version: string };
+  setUpAgent: Pick<Replies["describeAgent"], "answers" | "identity"> & {
+    name: string;
+    /** The workload's. */
+    env: Readonly<Record<string, string>>;
+    /** The text of files that are written if they are missing, by their paths in a checkpoint. */
+    settings: Readonly<Record<string, string>>;
+  };
   /** Runs a bento command on the workspace, as its sidecar's user and with its store. */
   run: { args: readonly string[] };
 }
@@ -113,6 +124,8 @@ export interface LaunchRequest {
   launch: Launch;
   /** Until `confirm`, the sidecar saves nothing, and the workload is ended if the controller goes. */
   provisional: boolean;
+  /** For the launch's agent. */
+  prompt?: Replies["describeAgent"]["prompt"];
 }
 
 export interface OpenRequest {
@@ -190,6 +203,10 @@ export const replySchemas = {
     system: z.optional(z.boolean()),
     /** The workload has a terminal. */
     tty: z.optional(z.boolean()),
+    /** The agent of `--agent`, with the names of the variables that it was given. */
+    agent: z.optional(
+      z.object({ name: text, version: text.check(z.regex(/^\d+\.\d+\.\d+(-[\w.]+)?$/)), variables: texts }),
+    ),
     /** A migration has taken the workload away. */
     released: z.boolean(),
     /** Whom the workload runs as, unless that is root. */
@@ -233,6 +250,21 @@ export const replySchemas = {
   remove: z.object({ left: texts }),
   release: z.object({ survivors: processes }),
   finish: nothing,
+  describeAgent: z.object({
+    answers: z.record(z.string(), z.unknown()),
+    identity: z.object({ name: z.optional(text), email: z.optional(text) }),
+    prompt: z.optional(z.object({ text: z.string(), before: z.optional(text) })),
+  }),
+  findAgent: z.object({
+    dir: absolutePath,
+    /** The workload's PATH. */
+    path: text,
+    /** Absent when it runs. */
+    problem: z.optional(text),
+    architecture: z.enum(["x64", "arm64"]),
+    libc: z.optional(z.enum(["glibc", "musl"])),
+  }),
+  setUpAgent: z.object({ question: z.optional(text) }),
   run: z.object({ exitCode: count.check(z.lte(255)), stdout: z.string(), stderr: z.string() }),
 } satisfies Record<keyof Requests, z.ZodMiniType>;
 

@@ -4,6 +4,7 @@ import type { Readable, Writable } from "node:stream";
 import { BentoError, toBentoError } from "../core/errors.ts";
 import { checkRemote } from "../core/oci/login.ts";
 import type { Progress } from "../core/operation.ts";
+import { describeAgent, findAgent, setUpAgent } from "./handlers/agent.ts";
 import { lacks, pack } from "./handlers/bundle.ts";
 import { hello } from "./handlers/hello.ts";
 import { confirm, launch, settle, withdraw } from "./handlers/launch.ts";
@@ -55,6 +56,9 @@ const handlers: { [Name in Method]: (side: OwnSide, params: Requests[Name]) => O
   remove,
   release,
   finish,
+  describeAgent,
+  findAgent,
+  setUpAgent,
   run,
 };
 

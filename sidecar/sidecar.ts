@@ -14,7 +14,8 @@ import { repairUnlessJustOpened } from "./remote/repair.ts";
 import { restoreWorkspace } from "./remote/restore.ts";
 import type { Watchdog } from "./revival/watchdog.ts";
 import { restoreSystem } from "./system.ts";
-import { type Child, startChild, type Workload } from "./workload/child.ts";
+import { startChildOrAgent } from "./workload/agent.ts";
+import type { Child, Workload } from "./workload/child.ts";
 import { recordExit } from "./workload/launch-record.ts";
 import { recordRestart, restarted } from "./workload/restart.ts";
 
@@ -75,7 +76,7 @@ export async function runSidecar(run: SidecarRun): Promise<SidecarOutcome> {
   let failure: unknown;
 
   const startWorkload = async (next: Workload): Promise<Child> => {
-    const started = await startChild(next, dir);
+    const started = await startChildOrAgent(next, { dir, env, log });
     [child, workload] = [started, next];
     return supervise(started);
   };

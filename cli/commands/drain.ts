@@ -33,8 +33,8 @@ export function define(command: Command): void {
     .option("--dry-run", "only list what matches")
     .action(async (from: string, flags: Flags) => {
       const run = invocation(command);
-      const { to, selector, concurrency, removeSource, dryRun, allowMissingEnv } = flags;
-      const fleet = { from, to, selector, concurrency, removeSource, dryRun, allowMissingEnv, cwd: run.dir };
+      const { to, selector, concurrency, removeSource, dryRun } = flags;
+      const fleet = { from, to, selector, concurrency, removeSource, dryRun, cwd: run.dir };
       const sandboxes = await drain({
         ...run.operation,
         ...(await loggingOf(flags)),

@@ -13,7 +13,7 @@ import {
   targetOptionsOf,
 } from "../options/target.ts";
 import { formatBytes, shortDigest } from "../output/format.ts";
-import { describeTarget } from "../output/migration-report.ts";
+import { describeAgent, describeTarget } from "../output/migration-report.ts";
 import { note } from "../output/notes.ts";
 import { fields, type Line, printLines } from "../output/styled.ts";
 
@@ -52,7 +52,7 @@ export function define(command: Command): void {
           hint: "The target's command goes after --.",
         });
       }
-      const { keepRunning, removeSource, allowMissingEnv } = flags;
+      const { keepRunning, removeSource } = flags;
       const sides = { source, target, cwd: run.dir, command: workload };
       const options = {
         ...run.operation,
@@ -61,7 +61,6 @@ export function define(command: Command): void {
         ...sides,
         keepRunning,
         removeSource,
-        allowMissingEnv,
       };
       if (flags.dryRun) {
         const plan = await planMigration(options);
@@ -78,8 +77,8 @@ export function define(command: Command): void {
     });
   examples(
     command,
-    "bento migrate . docker://one --image debian:stable-slim",
-    "bento migrate docker://one docker://two --via ghcr.io/team/app -- claude --continue",
+    "bento migrate . docker://one --image debian:stable-slim --agent claude --prompt 'finish the tests'",
+    "bento migrate docker://one docker://two --via ghcr.io/team/app",
     "bento migrate docker://two/srv/app ./back --remove-source",
   );
 }
@@ -95,6 +94,7 @@ function describePlan(plan: MigrationPlan): Line[] {
       ["Route", describeRoute(plan)],
       ["Target", plan.created ? "would be created" : "exists; what it holds would be backed up"],
       ["Image", plan.image],
+      ["Agent", describeAgent(plan.agent)],
       ["Command", plan.command?.map(shellWord).join(" ")],
       ["Source", plan.sourceInspected ? undefined : "stopped or without an engine, so its own settings were not read"],
     ]),
@@ -108,6 +108,7 @@ function describeResult(result: MigrateResult): Line[] {
       ["Checkpoint", `${result.tag} (${shortDigest(result.digest)})`],
       ["Sent", `${formatBytes(result.bytesSent)}, ${describeRoute(result)}`],
       ["Pause", `${result.pauseMs} ms`],
+      ["Agent", describeAgent(result.agent)],
       ["Command", result.command?.map(shellWord).join(" ")],
       ["Source", SOURCE_STATES[result.sourceState]],
     ]),

@@ -22,7 +22,19 @@ interface Flags {
   allowMissingSecrets?: boolean;
 }
 
-const SANDBOX_FLAGS = ["via", "relay", "image", "option", "shareLogin", "settle", "logLevel", "concurrency"];
+const SANDBOX_FLAGS = [
+  "via",
+  "relay",
+  "image",
+  "option",
+  "shareLogin",
+  "settle",
+  "agent",
+  "prompt",
+  "allowMissingEnv",
+  "logLevel",
+  "concurrency",
+];
 
 export function define(command: Command): void {
   command

@@ -11,6 +11,8 @@ export interface TargetFlags {
   relay?: boolean;
   image?: string;
   option?: Record<string, string>;
+  agent?: string;
+  prompt?: string;
   tty?: boolean;
   system?: boolean;
   publish?: Port[];
@@ -35,7 +37,10 @@ export function addTargetOptions(command: Command): Command {
     )
     .option("--system", "also carry installed packages, the home and all else that changed since the image")
     .option("--no-system", "do not, although the source does")
-    .option("-t, --tty", "run the workload on a terminal (default: if the source's had one)")
+    .option("--agent <name>", "install claude, codex or opencode, and run it on its latest conversation")
+    .option("--prompt <text>", "the agent's next instruction")
+    .option("--allow-missing-env", "go ahead without the agent's key, or variables that the source's workload has")
+    .option("-t, --tty", "run the workload on a terminal (default: with an agent, or if the source's had one)")
     .option("--no-tty", "run it without one")
     .option("-p, --publish <[[host:]local:]port>", "publish a port of a new sandbox (repeatable)", portList)
     .option("--share-login", "give sandboxes this machine's registry login, not a limited token or none")
@@ -47,8 +52,7 @@ export function addTargetOptions(command: Command): Command {
 export function addSourceOptions(command: Command): Command {
   return command
     .option("--trust", "approve the hooks and other sensitive settings that the source has")
-    .option("--allow-external", "also write files outside the workspace that are not its agent sessions")
-    .option("--allow-missing-env", "go ahead without variables that the source's workload has");
+    .option("--allow-external", "also write files outside the workspace that are not its agent sessions");
 }
 
 export function targetOptionsOf(flags: TargetFlags): TargetOptions & RouteOptions {
@@ -62,6 +66,9 @@ export function targetOptionsOf(flags: TargetFlags): TargetOptions & RouteOption
     trust,
     allowExternal,
     settle,
+    agent: flags.agent,
+    prompt: flags.prompt,
+    allowMissingEnv: flags.allowMissingEnv,
     tty: flags.tty,
     system: flags.system,
     ports: flags.publish,

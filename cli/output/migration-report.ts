@@ -1,3 +1,4 @@
+import type { AgentSummary } from "../../controller/agent/plan.ts";
 import type { Failure } from "../../controller/fleet/fleet.ts";
 import { exitCodes } from "../../core/errors.ts";
 import { shellWord } from "../../core/shell-words.ts";
@@ -10,10 +11,18 @@ export interface TargetReport {
   withheld?: string[] | undefined;
   advice?: string[] | undefined;
   resume?: string | undefined;
+  agent?: AgentSummary | undefined;
 }
 
 /** What the user has to know about a workspace that has arrived somewhere. */
-export function describeTarget({ target, backups = [], withheld = [], advice = [], resume }: TargetReport): Line[] {
+export function describeTarget({
+  target,
+  backups = [],
+  withheld = [],
+  advice = [],
+  resume,
+  agent,
+}: TargetReport): Line[] {
   const where = `${schemeOf(target) === LOCAL_SCHEME ? "--dir" : "--sandbox"} ${shellWord(target)}`;
   const reopen = (ref: string): string => `bento open ${ref} ${where}`;
   return [
@@ -22,8 +31,16 @@ export function describeTarget({ target, backups = [], withheld = [], advice = [
     ),
     ...withheld.map((item): Line => [styled("yellow", "Withheld: "), item]),
     ...advice.map((line): Line => [line]),
-    ...(resume ? [["Resume the agent there with: ", styled("cyan", resume)]] : []),
+    ...(agent
+      ? [[`Look in on ${agent.name} with: `, styled("cyan", `bento sandbox attach ${shellWord(target)}`)]]
+      : []),
+    ...(resume && !agent ? [["Resume the agent there with: ", styled("cyan", resume)]] : []),
   ];
+}
+
+export function describeAgent(agent: AgentSummary | undefined): string | undefined {
+  const given = agent?.variables.length ? `, with this machine's ${agent.variables.join(", ")}` : "";
+  return agent && `${agent.name} ${agent.version}${given}`;
 }
 
 export function describeFailure(label: string, { message, hint }: Failure): Line[] {

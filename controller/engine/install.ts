@@ -65,9 +65,14 @@ export async function ensureEngine(sandbox: Sandbox, options: InstallOptions): P
   }
   options.onProgress?.({ phase: `install the engine in ${options.label}` });
   const engine = await loadEngine(architecture, { ...options, musl: /^musl$/m.test(output) });
-  await (sandbox.installEngine?.(engine, dir, options) ?? uploadEngine(sandbox, engine, dir, options));
+  await installFiles(sandbox, engine, dir, options);
   if (!engine.files.some(({ path }) => path.startsWith("lib/"))) await checkEngineRuns(sandbox, dir, options);
   return [...prefix, `${dir}/bin/bento`];
+}
+
+/** Puts files in a sandbox's directory, in the provider's fastest way. The last of them is `bin/bento`. */
+export function installFiles(sandbox: Sandbox, files: Engine, dir: string, options: InstallOptions): Promise<void> {
+  return sandbox.installEngine?.(files, dir, options) ?? uploadEngine(sandbox, files, dir, options);
 }
 
 /** An engine that comes without libraries depends on the image's. */

@@ -2,30 +2,20 @@
  * A sandbox runs the standalone binary, which is too large to ship for each architecture. So the npm package ships its
  * source, and compiles a binary on first use with Bun, fetched through the user's own npm.
  */
-import { execFile } from "node:child_process";
 import { createHash } from "node:crypto";
-import {
-  createReadStream,
-  createWriteStream,
-  existsSync,
-  mkdirSync,
-  readdirSync,
-  readFileSync,
-  renameSync,
-  rmSync,
-  writeFileSync,
-} from "node:fs";
+import { createReadStream, existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { pipeline } from "node:stream/promises";
-import { createGunzip } from "node:zlib";
-import { extract } from "tar-stream";
-import { BentoError, errno } from "../../core/errors.ts";
+import { BentoError } from "../../core/errors.ts";
 import { dataDir } from "../../core/fs/locations.ts";
 import { withLock } from "../../core/fs/lock.ts";
 import { envOf, type Operation } from "../../core/operation.ts";
 import { distFile } from "../../core/self.ts";
 import { standalone, version } from "../../core/version.ts";
 import type { Architecture } from "../../providers/provider.ts";
+import { npmPack, run, unpackPackage } from "./npm.ts";
+
+const HINT = "Or use an image that has bento in /opt/bento: nothing is built then.";
 
 export interface Platform {
   os: string;
@@ -110,7 +100,12 @@ export async function compileBinary(
     const runtime = platformName(host) === platformName(target) ? compiler : await fetchBun(target, workDir, operation);
     const built = join(workDir, target.os === "win32" ? "bento.exe" : "bento");
     const args = [join("scripts", "binary.ts"), built, `bun-${platformName(target)}`, runtime];
-    await run(compiler, args, { ...operation, cwd: dirname(dirname(distFile("cli.js"))) }, "compile the engine");
+    await run(
+      compiler,
+      args,
+      { ...operation, hint: HINT, cwd: dirname(dirname(distFile("cli.js"))) },
+      "compile the engine",
+    );
     renameSync(built, outfile);
   } finally {
     rmSync(workDir, { recursive: true, force: true });
@@ -122,15 +117,8 @@ async function fetchBun(platform: Platform, workDir: string, operation: Operatio
   const pinned = buildRecord().bun[name];
   if (!pinned)
     throw new BentoError("USAGE", `The engine cannot be built on ${platformName(platform)}: Bun does not run here`);
-  operation.onProgress?.({ phase: `fetch ${name}` });
   const dir = join(workDir, platformName(platform));
-  mkdirSync(dir);
-  // npm takes its project settings from the nearest package. They must not be a workspace's.
-  writeFileSync(join(dir, "package.json"), "{}");
-  const args = ["pack", `${name}@${pinned.version}`, "--prefer-offline", "--loglevel=error"];
-  // On Windows npm is a batch file.
-  await run("npm", args, { ...operation, cwd: dir, shell: process.platform === "win32" }, `fetch ${name}`);
-  const tarball = join(dir, readdirSync(dir).find((file) => file.endsWith(".tgz")) ?? "missing.tgz");
+  const tarball = await npmPack(`${name}@${pinned.version}`, dir, { ...operation, hint: HINT });
 
   const hash = createHash("sha512");
   await pipeline(createReadStream(tarball), hash);
@@ -144,37 +132,6 @@ async function fetchBun(platform: Platform, workDir: string, operation: Operatio
     );
   }
   const program = platform.os === "win32" ? "bun.exe" : "bun";
-  await extractFile(tarball, `package/bin/${program}`, join(dir, program));
+  await unpackPackage(tarball, "package/bin/", dir);
   return join(dir, program);
-}
-
-async function extractFile(tarball: string, name: string, destination: string): Promise<void> {
-  const entries = extract();
-  const copy = async () => {
-    for await (const entry of entries) {
-      if (entry.header.name === name) await pipeline(entry, createWriteStream(destination, { mode: 0o755 }));
-      else entry.resume();
-    }
-  };
-  await Promise.all([pipeline(createReadStream(tarball), createGunzip({ chunkSize: 1024 * 1024 }), entries), copy()]);
-}
-
-function run(
-  program: string,
-  args: string[],
-  options: Operation & { cwd: string; shell?: boolean },
-  action: string,
-): Promise<void> {
-  const { cwd, shell, signal } = options;
-  return new Promise((resolve, reject) => {
-    execFile(program, args, { cwd, shell, signal, env: envOf(options) }, (cause, _stdout, stderr) => {
-      if (!cause || signal?.aborted) return cause ? reject(cause) : resolve();
-      const reason =
-        errno(cause) === "ENOENT" ? `${program} is not on the PATH` : stderr.trim().slice(0, 600) || cause.message;
-      const hint = "Or use an image that has bento in /opt/bento: nothing is built then.";
-      reject(
-        new BentoError(program === "npm" ? "NETWORK" : "INTERNAL", `Cannot ${action}: ${reason}`, { hint, cause }),
-      );
-    });
-  });
 }

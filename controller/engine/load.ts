@@ -54,11 +54,13 @@ export async function loadEngine(
     { path: "libexec/bento", source: binary, mode: EXECUTABLE },
     { path: "bin/bento", source: launcher, mode: EXECUTABLE },
   ];
+  return withArchive(files, cacheDir, musl ? `musl-${architecture}` : architecture);
+}
+
+/** Files as a provider installs them. Their archive replaces any other of that `kind` in `cacheDir`. */
+export function withArchive(files: Engine["files"], cacheDir: string, kind: string): Engine {
   let archive: ReturnType<Engine["archive"]> | undefined;
-  return {
-    files,
-    archive: () => (archive ??= cachedArchive(files, cacheDir, musl ? `musl-${architecture}` : architecture)),
-  };
+  return { files, archive: () => (archive ??= cachedArchive(files, cacheDir, kind)) };
 }
 
 /** Asks the loader what the binary needs, as ldd does. */
@@ -79,10 +81,10 @@ function installedLibraries(engineDir: string): EngineFile[] {
   return names.map((name) => ({ path: `lib/${name}`, source: join(dir, name), mode: EXECUTABLE }));
 }
 
-async function cachedArchive(files: EngineFile[], dir: string, architecture: string): ReturnType<Engine["archive"]> {
+async function cachedArchive(files: Engine["files"], dir: string, kind: string): ReturnType<Engine["archive"]> {
   const identity = files.map(({ path, source }) => [path, statSync(source).size, statSync(source).mtimeMs]);
   const key = createHash("sha256").update(JSON.stringify(identity)).digest("hex").slice(0, 16);
-  const prefix = `archive-${architecture}-`;
+  const prefix = `archive-${kind}-`;
   const file = join(dir, `${prefix}${key}.tar.gz`);
   if (!existsSync(file)) {
     const temp = join(dir, tempName());

@@ -1,6 +1,7 @@
 import { BentoError, withBentoErrors } from "../../core/errors.ts";
 import { envOf, type Operation, operationOf } from "../../core/operation.ts";
 import type { Replies } from "../../endpoint/protocol.ts";
+import { type AgentSummary, planAgent, summaryOf, workloadOf } from "../agent/plan.ts";
 import { withCleanup } from "../cleanup.ts";
 import { prepareHandOver, trustWorkspace } from "../migration/hand-over.ts";
 import { keyOf, newMigrationId, withSandboxLocks } from "../migration/journal.ts";
@@ -29,6 +30,7 @@ export interface StartedSandbox {
   withheld?: string[];
   advice?: string[];
   resume?: string | undefined;
+  agent?: AgentSummary | undefined;
   error?: Failure;
 }
 
@@ -101,6 +103,9 @@ async function startOne(
   const route: Route = await chooseRoute(facts, { ...options, ...operation });
   const { isolated } = side.definition.capabilities;
   const { command, tty, system, shareLogin, allowExternal } = options;
+  const agent = isolated
+    ? await planAgent({ source, workspace, dir: source.hello.dir }, { ...options, ...operation })
+    : undefined;
   const handOver = await prepareHandOver({
     ...operation,
     workspace,
@@ -109,6 +114,7 @@ async function startOne(
     command,
     tty,
     system,
+    ...workloadOf(agent, options),
     shareLogin,
     allowExternal,
     dir: source.hello.dir,
@@ -134,6 +140,15 @@ async function startOne(
     await target.confirm(digest, operation);
     const { advice, resume } = opened;
     const withheld = withheldBy(opened, handOver);
-    return { target: side.label, status: "started", created: target.created, backups, withheld, advice, resume };
+    return {
+      target: side.label,
+      status: "started",
+      created: target.created,
+      backups,
+      withheld,
+      advice,
+      resume,
+      agent: summaryOf(agent),
+    };
   });
 }

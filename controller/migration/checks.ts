@@ -1,8 +1,10 @@
 // Reasons to refuse a migration that would succeed in copying, and leave the user without their work.
 import { BentoError } from "../../core/errors.ts";
+import { runnableAgent } from "../../core/extensions/agents/programs/index.ts";
 import type { Operation } from "../../core/operation.ts";
 import type { Replies } from "../../endpoint/protocol.ts";
 import type { Sandbox, SandboxInfo } from "../../providers/provider.ts";
+import type { AgentOptions } from "../agent/plan.ts";
 import type { ConnectedSide } from "../side.ts";
 import type { HandOver } from "./hand-over.ts";
 import { MIGRATION_LABEL } from "./target.ts";
@@ -52,18 +54,26 @@ export interface VariableFacts {
 /** Throws if the target's workload would lack a variable that the source's had. */
 export async function checkVariables(
   { source, original, existing, planned, given }: VariableFacts,
-  options: Operation & { allowMissingEnv?: boolean | undefined },
+  options: Operation & AgentOptions,
 ): Promise<void> {
   const own = existing ? existing.variables?.(options) : planned;
   const [declared = [], present = []] = await Promise.all([original.variables?.(options), own]);
+  const { agent } = source.hello;
+  const unneeded =
+    agent && options.agent !== undefined && (await runnableAgent(options.agent)).program.name !== agent.name
+      ? agent.variables
+      : [];
   const missing = [...new Set([...source.hello.variables, ...declared])]
     .filter((name) => !AMBIENT_VARIABLE.test(name) && !Object.hasOwn(given.values, name) && !present.includes(name))
+    .filter((name) => !unneeded.includes(name))
     .sort();
   if (missing.length === 0) return;
   const message = `The workload of ${source.label} has ${missing.join(", ")}, which the target's would lack`;
   if (options.allowMissingEnv) return options.onNote?.(message);
   const remedies = missing.map((name) => {
     const reason = given.failures.find((failure) => failure.name === name)?.reason;
+    if (agent?.variables.includes(name))
+      return `  ${name}: it came from the shell that sent ${agent.name}, and is not set in this one`;
     return `  ${name}: ${reason ?? "bento.yaml does not declare it, or this machine has not approved that (--trust)"}`;
   });
   const hint = "Provide each through `env` in the source's bento.yaml, or pass --allow-missing-env to go without.";

@@ -9,6 +9,7 @@ import { type ResolvedEnv, resolveEnv } from "../../core/secrets/env/resolve.ts"
 import { parsePublicKey } from "../../core/secrets/seal/key-pair.ts";
 import { RECIPIENTS_VARIABLE, sandboxKey } from "../../core/secrets/seal/keys.ts";
 import type { Launch } from "../../providers/provider.ts";
+import { type AgentPlan, approveAgent } from "../agent/plan.ts";
 import { sidecarLogin } from "../transfer/logins.ts";
 import type { Route } from "../transfer/route.ts";
 
@@ -43,8 +44,9 @@ export interface HandOver {
   /** For the target's engine. */
   readonly engineEnv: Record<string, string>;
   readonly launch: Launch;
-  /** The variables of bento.yaml, as they resolve on this machine. */
+  /** The variables of bento.yaml and of the agent, as they resolve on this machine. */
   readonly variables: ResolvedEnv;
+  readonly agent?: AgentPlan | undefined;
 }
 
 export interface HandOverOptions extends Operation {
@@ -55,6 +57,7 @@ export interface HandOverOptions extends Operation {
   command?: readonly string[] | undefined;
   tty?: boolean | undefined;
   system?: boolean | undefined;
+  agentPlan?: AgentPlan | undefined;
   shareLogin?: boolean | undefined;
   /** Lets a sandbox that restores itself write files outside its workspace. */
   allowExternal?: boolean | undefined;
@@ -65,7 +68,7 @@ export interface HandOverOptions extends Operation {
 }
 
 export async function prepareHandOver(options: HandOverOptions): Promise<HandOver> {
-  const { workspace, route, command } = options;
+  const { workspace, route, command, agentPlan: agent } = options;
   const env = envOf(options);
   const key = sandboxKey(workspace.id, env);
   const engineEnv: Record<string, string> = { BENTO_SECRET_KEY: key.privateKey };
@@ -73,6 +76,11 @@ export async function prepareHandOver(options: HandOverOptions): Promise<HandOve
   if (!options.isolated)
     return { recipient, engineEnv, launch: { env: {}, sidecarEnv: {} }, variables: { values: {}, failures: [] } };
 
+  const variables = await variablesFor(workspace, agent, options);
+  if (agent) {
+    approveAgent(workspace.id, agent, env);
+    engineEnv.BENTO_AGENT = agent.program.name;
+  }
   const remote = route.sidecarRemote;
   // The remote too, so that the next migration of this sandbox keeps it without being told again.
   recordApprovals(
@@ -94,13 +102,17 @@ export async function prepareHandOver(options: HandOverOptions): Promise<HandOve
   }
   if (options.allowExternal) sidecarEnv.BENTO_ALLOW_EXTERNAL = "1";
   if (env.BENTO_PLAINHTTP) sidecarEnv.BENTO_PLAINHTTP = env.BENTO_PLAINHTTP;
-  const variables = await resolveEnv(workspace.settings, options.dir, options);
+  if (agent) {
+    sidecarEnv.BENTO_AGENT_VERSION = agent.version;
+    sidecarEnv.BENTO_AGENT_VARIABLES = Object.keys(agent.variables).join(",");
+  }
   const dockerConfig = remote === undefined ? undefined : await sidecarLogin(remote, options);
   return {
     recipient,
     engineEnv,
     launch: { command, env: variables.values, remote, sidecarEnv, dockerConfig },
     variables,
+    agent,
   };
 }
 
@@ -111,4 +123,16 @@ export async function prepareHandOver(options: HandOverOptions): Promise<HandOve
 function earlierRecipients(claimed: readonly string[], own: string): string[] {
   const keys = new Set(claimed.map((key) => parsePublicKey(key)));
   return [...keys].filter((key) => key !== own).slice(0, MAX_EARLIER_RECIPIENTS);
+}
+
+/** The workload's variables: those of bento.yaml, over those that this machine has for its agent. */
+export async function variablesFor(
+  { settings }: TrustedWorkspace,
+  agent: AgentPlan | undefined,
+  options: Operation & { dir: string },
+): Promise<ResolvedEnv> {
+  const resolved = await resolveEnv(settings, options.dir, options);
+  const values = { ...agent?.variables, ...resolved.values };
+  agent?.checkKey(values);
+  return { ...resolved, values };
 }

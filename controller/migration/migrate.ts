@@ -3,6 +3,7 @@ import { carriesSystem } from "../../core/config/system.ts";
 import { BentoError, messageOf, withBentoErrors } from "../../core/errors.ts";
 import { envOf, operationOf } from "../../core/operation.ts";
 import type { Sandbox } from "../../providers/provider.ts";
+import { type AgentSummary, planAgent, summaryOf, workloadOf } from "../agent/plan.ts";
 import { type Cleanup, withCleanup } from "../cleanup.ts";
 import { findSandbox, requireSandbox, type Side } from "../side.ts";
 import { chooseRoute, explicitRepository, isRegistry, joinRoute, type Route } from "../transfer/route.ts";
@@ -31,6 +32,7 @@ export interface MigrateResult {
   created: boolean;
   /** What the target runs. */
   command?: readonly string[] | undefined;
+  agent?: AgentSummary | undefined;
   /** From asking the source to freeze until the target's workload runs. */
   pauseMs: number;
   /** What left the source, in all rounds. */
@@ -86,7 +88,7 @@ export function migrateGuarded(given: MigrateOptions, guards: Guards): Promise<M
         const takenOver =
           (await rejoin(source.side, spec, recovery, moving)) ?? (await move(sender, spec, recovery, moving));
         cleanup.commit();
-        const sourceState = await letGo(source, spec, takenOver, journal, options);
+        const sourceState = await finishSource(source, spec, takenOver, journal, options);
         const { created, pauseMs, unreadable = [], opened } = takenOver;
         const { bytesSent } = sender.transfer;
         options.log?.info({ source: from.label, target: to.label, pauseMs, bytesSent, sourceState }, "Migrated");
@@ -94,6 +96,7 @@ export function migrateGuarded(given: MigrateOptions, guards: Guards): Promise<M
           ...summarize(journal, { route: spec.route, sourceState }),
           created,
           command: spec.command,
+          agent: summaryOf(spec.handOver.agent),
           pauseMs,
           bytesSent,
           unreadable,
@@ -149,7 +152,12 @@ async function prepare(
   const onRoute = await joinRoute(side, route, "push", operation);
   // If an interrupted run of this migration released the source, its workload is still ours to start.
   const hello = { ...side.hello, released: side.hello.released && !hasStarted(journal) };
-  const inherited = inherit(side, original, hello, target.side, options);
+  const dir = side.isolated ? (options.cwd ?? process.cwd()) : side.hello.dir;
+  const own = inherit(side, original, hello, target.side, options);
+  const agent = isolated
+    ? await planAgent({ source: side, workspace, inherited: own.command, dir }, options)
+    : undefined;
+  const inherited = { ...own, ...workloadOf(agent, options) };
   const system = options.system ?? ((side.isolated ? hello.system : carriesSystem(workspace.settings)) || undefined);
   const { image, imageId, command } = original.info;
   if (system && side.isolated)
@@ -163,7 +171,7 @@ async function prepare(
     route,
     isolated,
     recipients: side.hello.recipients,
-    dir: side.isolated ? (options.cwd ?? process.cwd()) : side.hello.dir,
+    dir,
   });
   if (inherited.command && !hasStarted(journal)) {
     const planned = target.existing ? undefined : target.side.provider.variablesFor?.(inherited.providerOptions ?? {});
@@ -185,8 +193,8 @@ async function prepare(
   };
 }
 
-/** Lets go of the source. Nothing is rolled back from here on, because the target is doing new work. */
-async function letGo(
+/** Releases or removes the source. Nothing is rolled back from here on, because the target is doing new work. */
+async function finishSource(
   source: Source,
   { side: target, route, handOver }: TargetSpec,
   { freeze, stopRenewing }: TakenOver,

@@ -3,16 +3,16 @@
 import { BentoError, withBentoErrors } from "../../core/errors.ts";
 import { inside } from "../../core/fs/paths.ts";
 import { envOf, type Operation } from "../../core/operation.ts";
-import { resolveEnv } from "../../core/secrets/env/resolve.ts";
 import { shellWord } from "../../core/shell-words.ts";
 import { realDir } from "../../core/workspace/workspace.ts";
 import { LOCAL_SCHEME } from "../../providers/address.ts";
 import { DEFAULT_IMAGE, type Sandbox } from "../../providers/provider.ts";
+import { type AgentSummary, planAgent, summaryOf } from "../agent/plan.ts";
 import { findEngine } from "../engine/install.ts";
 import { type ConnectedSide, connectSide, findSandbox, locate, requireSandbox, type Side } from "../side.ts";
 import { chooseRoute, explicitRepository, joinRoute, type RouteOptions } from "../transfer/route.ts";
 import { assertRestored, checkVariables } from "./checks.ts";
-import { trustWorkspace } from "./hand-over.ts";
+import { trustWorkspace, variablesFor } from "./hand-over.ts";
 import { inheritPorts } from "./ports.ts";
 import { checkTargetOptions, type TargetOptions } from "./target.ts";
 
@@ -25,8 +25,6 @@ export interface MigrateOptions extends RouteOptions, TargetOptions {
   keepRunning?: boolean | undefined;
   /** Deletes the source, if all of it has arrived. */
   removeSource?: boolean | undefined;
-  /** Goes ahead although the target's workload lacks variables that the source's had. */
-  allowMissingEnv?: boolean | undefined;
 }
 
 export interface MigrationPlan {
@@ -38,6 +36,7 @@ export interface MigrationPlan {
   created: boolean;
   image?: string | undefined;
   command?: readonly string[] | undefined;
+  agent?: AgentSummary | undefined;
   /** False for a source that is stopped or has no engine: its own settings and command are then unknown. */
   sourceInspected: boolean;
 }
@@ -130,9 +129,15 @@ export function planMigration(options: MigrateOptions): Promise<MigrationPlan> {
       if (side) await joinRoute(side, route, "push", options);
       const { defaultImage, capabilities } = to.definition;
       const fallback = defaultImage ?? (capabilities.ociImages ? DEFAULT_IMAGE : undefined);
-      const { image, command, providerOptions = {} } = inherit(from, source, side?.hello, to, options);
-      if (side?.isolated && command) {
-        const given = await resolveEnv(workspace.settings, options.cwd ?? process.cwd(), options);
+      const { image, command: inherited, providerOptions = {} } = inherit(from, source, side?.hello, to, options);
+      const dir = side?.isolated === false ? side.hello.dir : (options.cwd ?? process.cwd());
+      const agent =
+        side && capabilities.isolated
+          ? await planAgent({ source: side, workspace, inherited, dir }, options)
+          : undefined;
+      const command = agent ? agent.command : inherited;
+      if (side && command && (side.isolated || agent)) {
+        const given = await variablesFor(workspace, agent, { ...options, dir });
         const planned = target ? undefined : to.provider.variablesFor?.(providerOptions);
         await checkVariables({ source: side, original: source, existing: target, planned, given }, options);
       }
@@ -144,6 +149,7 @@ export function planMigration(options: MigrateOptions): Promise<MigrationPlan> {
         created: !target,
         image: target ? target.info.image : (image ?? fallback),
         command,
+        agent: summaryOf(agent),
         sourceInspected: side !== undefined,
       };
     } finally {

@@ -4,6 +4,8 @@ import { nearest } from "../../core/nearest.ts";
 import { type Operation, operationOf } from "../../core/operation.ts";
 import type { Incoming, OpenRequest, Replies } from "../../endpoint/protocol.ts";
 import { MANAGED_LABEL, type Port, type Sandbox, type SandboxSpec } from "../../providers/provider.ts";
+import { installAgent } from "../agent/install.ts";
+import type { AgentOptions } from "../agent/plan.ts";
 import type { Cleanup } from "../cleanup.ts";
 import { loadEngine } from "../engine/load.ts";
 import { type ConnectedSide, connectSide, findSandbox, type Side } from "../side.ts";
@@ -22,7 +24,7 @@ const LATE_SANDBOX_MS = 10_000;
 const LATE_SANDBOX_POLL_MS = 200;
 
 /** What `migrate`, `drain` and `startFrom` let the user say about a target. */
-export interface TargetOptions {
+export interface TargetOptions extends AgentOptions {
   /** For a sandbox that has to be created. */
   image?: string | undefined;
   /** For a sandbox that has to be created: the provider's own options. */
@@ -56,6 +58,12 @@ export function checkTargetOptions(
   if (!definition.capabilities.isolated && (options.tty || options.ports?.length)) {
     throw new BentoError("USAGE", `${label} is a directory, so it takes no ${options.tty ? "--tty" : "--publish"}`);
   }
+  if (!definition.capabilities.isolated && (options.agent ?? options.prompt) !== undefined) {
+    throw new BentoError("USAGE", `${label} is a directory, so it takes no --${options.agent ? "agent" : "prompt"}`, {
+      hint: "The agent's conversation arrives without it, and the command that resumes it is printed.",
+    });
+  }
+  if (options.prompt?.trim() === "") throw new BentoError("USAGE", "--prompt is empty");
   const accepted = Object.keys(definition.options);
   const unknown = Object.keys(options.providerOptions ?? {}).find((key) => !accepted.includes(key));
   if (unknown === undefined) return;
@@ -117,6 +125,9 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
   cleanup.always(`disconnect from ${label}`, () => endpoint.close());
   Object.assign(endpoint.context.env, handOver.engineEnv);
   const onRoute = await joinRoute(connected, route, "pull", operation);
+  const { agent } = handOver;
+  const installing = { ...operation, registry: route.repository, shareLogin: route.shareLogin };
+  const path = agent && (await installAgent(connected, agent, handOver.launch.env, installing));
 
   // Its sidecar would save and push half-copied states, and its workload would write among them.
   const frozen = connected.isolated && hello.sidecarPid !== undefined;
@@ -129,9 +140,9 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
   const copies: string[] = [];
   let backup: string | undefined;
   let launched = false;
-  const launch = launchOf(plan, sandbox);
+  const launch = { ...launchOf(plan, sandbox), env: { ...handOver.launch.env, ...(path && { PATH: path }) } };
   const ms = launch.command?.length ? settleMs({ ...operation, settle: plan.settle }) : 0;
-  const start = { launch, provisional: ms > 0 };
+  const start = { launch, provisional: ms > 0, prompt: agent?.prompt };
   /** The sidecar runs the workload, and not the provider. */
   let supervised = true;
   if (!created) {
@@ -178,6 +189,11 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
       launched = connected.isolated;
       const opened = await open(digest, incoming, true, now);
       supervised = !(await sandbox.launch?.(launch, now));
+      if (agent && !supervised) {
+        throw new BentoError("USAGE", `The provider of ${label} starts workloads itself, so it cannot run --agent`, {
+          hint: "Name a new sandbox, or use an image that has the agent and give its command after --.",
+        });
+      }
       if (sandbox.launch && supervised) await endpoint.call("launch", start, now);
       return opened;
     },

@@ -1,6 +1,7 @@
 import type { Settings } from "../config/settings.ts";
 import type { Env, Operation } from "../operation.ts";
 import type { HandoffFormat } from "./handoff/format.ts";
+import type { AgentProgram } from "./agents/programs/program.ts";
 import type { Host } from "./host.ts";
 import type { Json, Message } from "./transcripts/transcript.ts";
 
@@ -129,4 +130,6 @@ export interface Agent {
   resume(session: FoundSession): string[];
   /** For `sessions handoff`. Loaded only then. */
   handoff?(): Promise<HandoffFormat>;
+  /** For `--agent`. It is loaded only then. */
+  program?: { name: string; load(): Promise<AgentProgram> };
 }

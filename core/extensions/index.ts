@@ -35,7 +35,8 @@ export function detectExtensions(context: ExtensionContext): Detection {
     const marked = markedFolders(extension, folders);
     const active =
       chosen.length > 0 ? chosen.includes(extension.name) : marked.length > 0 || showsSigns(host, extension);
-    if (!active) continue;
+    // The agent that `--agent` names needs its settings before it has a session.
+    if (!active && !(extension.agent?.program && extension.agent.program.name === host.env.BENTO_AGENT)) continue;
     names.push(extension.name);
     for (const pattern of extension.ignore ?? []) ignore.add(pattern);
     for (const folder of marked.length > 0 ? marked : folders.slice(0, 1)) {

@@ -14,6 +14,7 @@ import { readProc } from "../../sidecar/workload/processes.ts";
 import { checkSandbox, workloadStatus } from "../../sidecar/workload.ts";
 import { MAX_LISTED, type Replies, type Requests } from "../protocol.ts";
 import { at, type OwnSide, workspaceOf } from "../side.ts";
+import { agentOf } from "./agent.ts";
 import { bundleFile, prepareBundles } from "./bundle.ts";
 import { assertUnlocked, takeLock } from "./lock.ts";
 import { initIdles } from "./processes.ts";
@@ -64,6 +65,7 @@ export async function hello(start: OwnSide, { role, workspace: given }: Requests
     released: !side.sidecar && record?.released === true,
     user: process.getuid?.() ? `${process.getuid()}:${process.getgid?.()}` : undefined,
     sidecarPid: side.sidecar && status?.sidecar?.pid,
+    agent: agentOf(record),
     initIdles: sandbox === undefined || initIdles(sandbox),
   };
 }

@@ -7,6 +7,7 @@ import { readIfPresent, writeFileAtomic } from "../../core/fs/atomic.ts";
 import { SIDECAR_LINE } from "../../core/log.ts";
 import { operationOf } from "../../core/operation.ts";
 import { connectSidecar } from "../../sidecar/client.ts";
+import { writePrompt } from "../../sidecar/workload/agent.ts";
 import {
   hasFinished,
   type LaunchRecord,
@@ -23,6 +24,7 @@ const MAX_OUTPUT_LENGTH = 2000;
 
 export async function launch(side: OwnSide, request: LaunchRequest): Promise<void> {
   await keepReplacedLaunch(side);
+  writePrompt(side.dir, side.env, request.prompt);
   const sidecarEnv = { ...request.launch.sidecarEnv, BENTO_STORE: workspaceOf(side).store.root };
   const sidecar = await start(side, { launch: { ...request.launch, sidecarEnv } });
   // A checkpoint pushed from here would diverge from the source's next, if the migration is rolled back.
@@ -32,7 +34,7 @@ export async function launch(side: OwnSide, request: LaunchRequest): Promise<voi
 
 async function start(side: OwnSide, record: Pick<LaunchRecord, "launch" | "exitCode">): Promise<OwnSide["sidecar"]> {
   // The key and the approvals reach the sidecar through the launch, which keeps them from the workload.
-  const { BENTO_SECRET_KEY: _key, BENTO_APPROVALS: _approvals, ...env } = side.env;
+  const { BENTO_SECRET_KEY: _key, BENTO_APPROVALS: _approvals, BENTO_AGENT: _agent, ...env } = side.env;
   await startSidecar({ ...operationOf(side), env, dir: side.dir, launch: record.launch, exitCode: record.exitCode });
   return connectSidecar(side.dir, env);
 }
@@ -54,6 +56,7 @@ async function keepReplacedLaunch(side: OwnSide): Promise<void> {
 export async function restartReplacedLaunch(side: OwnSide): Promise<void> {
   const replaced = readIfPresent(replacedFile(side));
   rmSync(replacedFile(side), { force: true });
+  writePrompt(side.dir, side.env, undefined);
   if (replaced) await start(side, JSON.parse(replaced.toString()));
 }
 

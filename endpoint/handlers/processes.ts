@@ -41,7 +41,7 @@ export function renew(side: OwnSide, { token }: Requests["renew"]): Promise<void
 export async function release(side: OwnSide, { token, keepFrozen }: Requests["release"]): Promise<Replies["release"]> {
   if (keepFrozen) return abandon(side, token);
   const { survivors } = await releaseWorkload({ ...optionsOf(side), token });
-  // A `sleep infinity` does no harm, and stopped it would ignore even a request to end.
+  // An idle PID 1, such as `sleep infinity`, is continued: while stopped, it would ignore `docker stop`.
   if (initIdles(side.sandbox ?? "")) sendSignal(1, "SIGCONT");
   removeBundles(side);
   await giveUpLock(side);

@@ -13,6 +13,7 @@ import { type OwnSide, workspaceOf } from "../side.ts";
 import { hasOnlyApprovedFiles } from "./approved-files.ts";
 import { removeBundles, unpack } from "./bundle.ts";
 import { launch, restartReplacedLaunch, withdraw } from "./launch.ts";
+import { warnOfOpenAgents } from "./open-agents.ts";
 import { removeFiles } from "./remove.ts";
 import { receiveSystem, revertSystem } from "./system.ts";
 
@@ -55,7 +56,7 @@ export async function openCheckpoint(side: OwnSide, request: Requests["open"]): 
   }
   if (request.start) await launch(side, request.start);
   if (final) removeBundles(side);
-  return replyTo(opened);
+  return replyTo(final && !side.sandbox ? await warnOfOpenAgents(side, opened) : opened);
 }
 
 async function mayWriteOutside(side: OwnSide, { digest, allowExternal }: Requests["open"]): Promise<boolean> {

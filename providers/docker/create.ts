@@ -88,7 +88,7 @@ function hostConfig({ network, memory, cpus, runtime }: SandboxSpec["options"]):
   return config;
 }
 
-/** A successor must not be less confined than the container it replaces. */
+/** The limits of a container, so that one which replaces it gets the same. */
 export function optionsOf({ NetworkMode = "", Runtime, Memory, NanoCpus }: Docker.HostConfig): Record<string, string> {
   return {
     ...(!/^(default$|bridge$|container:|$)/.test(NetworkMode) && { network: NetworkMode }),

@@ -196,5 +196,6 @@ export const claudeCode: Extension = {
     },
     resume: ({ id }) => ["claude", "--resume", id],
     handoff: async () => (await import("../handoff/claude-code.ts")).format,
+    program: { name: "claude", load: async () => (await import("./programs/claude-code.ts")).claudeProgram },
   },
 };

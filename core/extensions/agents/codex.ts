@@ -47,5 +47,6 @@ export const codex: Extension = {
     },
     resume: ({ id }) => ["codex", "resume", id],
     handoff: async () => (await import("../handoff/codex.ts")).format,
+    program: { name: "codex", load: async () => (await import("./programs/codex.ts")).codexProgram },
   },
 };

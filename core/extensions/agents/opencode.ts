@@ -107,5 +107,6 @@ export const opencode: Extension = {
     },
     resume: ({ id }) => ["opencode", "--session", id],
     handoff: async () => (await import("../handoff/opencode.ts")).format,
+    program: { name: "opencode", load: async () => (await import("./programs/opencode.ts")).opencodeProgram },
   },
 };
