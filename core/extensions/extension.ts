@@ -1,7 +1,7 @@
 import type { Settings } from "../config/settings.ts";
 import type { Env, Operation } from "../operation.ts";
-import type { HandoffFormat } from "./handoff/format.ts";
 import type { AgentProgram } from "./agents/programs/program.ts";
+import type { HandoffFormat } from "./handoff/format.ts";
 import type { Host } from "./host.ts";
 import type { Json, Message } from "./transcripts/transcript.ts";
 

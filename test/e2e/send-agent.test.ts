@@ -129,7 +129,14 @@ async function laptopWith(name) {
       });
     return find();
   }
-  return { ...laptop, agent, app, turns, run, turn };
+  /** Types a prompt. An agent takes an Enter that comes with the text for part of a paste. */
+  async function say(terminal, text) {
+    terminal.tmux("send-keys", "-l", text);
+    await terminal.shows(new RegExp(text));
+    const submit = () => turns.some(({ history }) => history.includes(text)) || terminal.tmux("send-keys", "Enter");
+    await expect.poll(submit, { ...WAIT, interval: 500 }).toBe(true);
+  }
+  return { ...laptop, agent, app, turns, run, turn, say };
 }
 
 describeWith(["docker", "clients", "tmux"], "--agent", () => {
@@ -167,9 +174,7 @@ describeWith(["docker", "clients", "tmux"], "--agent", () => {
       });
       await turn(/pelican.*walrus.*middle of your turn/, two);
       await viewer.shows(/middle of your turn.*Noted/s);
-      await viewer.enter("and an otter", /and an otter/);
-      viewer.tmux("send-keys", "Enter");
-      await turn(/otter/, two);
+      await laptop.say(viewer, "and an otter");
       await viewer.shows(/otter.*Noted/s);
 
       await json(["migrate", `docker://${two}`, app]);
@@ -205,8 +210,7 @@ describeWith(["docker", "clients", "tmux"], "--agent", () => {
     const { advice, resume } = await json(["migrate", `docker://${one}`, app]);
     expect(advice).toEqual([expect.stringMatching(new RegExp(`claude is still open.*${resume}$`))]);
 
-    await open.enter("a stale heron", /heron/);
-    open.tmux("send-keys", "Enter");
+    await laptop.say(open, "a stale heron");
     expect((await turn(/heron/)).history).not.toContain("walrus");
     await run([...resume.split(" ").slice(1), "-p", "and now?"]);
     expect(turns.at(-1).history).toMatch(/pelican.*walrus.*and now\?/);
