@@ -1,10 +1,12 @@
 import { existsSync } from "node:fs";
+import { dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
 import type { Env } from "./operation.ts";
 import { standalone } from "./version.ts";
 
 /** A file of the npm package's dist folder, whether this code runs from there or from source. */
 export function distFile(name: string): string {
+  if (standalone) return join(dirname(process.execPath), name);
   const built = existsSync(new URL("./cli.js", import.meta.url));
   return fileURLToPath(new URL(built ? `./${name}` : `../dist/${name}`, import.meta.url));
 }

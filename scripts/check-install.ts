@@ -1,7 +1,7 @@
 // npm run test:install: installs the package outside the checkout, from a tarball and from a git URL, and tests both.
 // Installing needs npm's registry, so it happens here, before the tests enter their network namespace.
 import { execFileSync } from "node:child_process";
-import { cpSync, existsSync, mkdirSync, mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { cpSync, existsSync, mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join, resolve } from "node:path";
 
@@ -50,6 +50,8 @@ try {
   );
   install("git", `git+file://${source}`);
   install("tarball", join(root, run(".", "npm", "pack", "--silent", "--pack-destination", root)));
+  symlinkSync(resolve("node_modules"), join(source, "node_modules"));
+  run(source, "sh", "-c", `npm_config_prefix="${join(root, "global")}" npm run --silent install:global`);
   const test = ["scripts/test.ts", "--no-build", "test/install"];
   execFileSync(process.execPath, test, { env: { ...process.env, BENTO_TEST_INSTALLS: root }, stdio: "inherit" });
 } finally {

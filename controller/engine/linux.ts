@@ -56,7 +56,8 @@ export async function linuxEngine(
   const name = platformName(target);
   const own = standalone ? process.execPath : distFile("bento");
   if (name === platformName(hostPlatform()) && existsSync(own)) return own;
-  if (standalone) return releasedBinary(name);
+  // `npm run install:global` puts the binary into the package, which has the source.
+  if (standalone && !existsSync(distFile("../scripts/binary.ts"))) return releasedBinary(name);
 
   const dir = join(dataDir(envOf(operation)), "engines");
   const prefix = `bento-${name}@`;
@@ -72,7 +73,7 @@ export async function linuxEngine(
   });
 }
 
-/** A standalone binary has no source to compile, so it looks for its siblings from the same release. */
+/** A binary outside the package has no source to compile, so it looks for its siblings from the same release. */
 function releasedBinary(platform: string): string {
   const file = join(dirname(process.execPath), `bento-${version}-${platform}`);
   if (existsSync(file)) return file;

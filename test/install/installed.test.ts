@@ -1,6 +1,6 @@
 // Run by `npm run test:install`, which makes the installations.
 import { randomBytes } from "node:crypto";
-import { cpSync, existsSync } from "node:fs";
+import { cpSync, existsSync, realpathSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { containerName, inside } from "../support/containers.ts";
@@ -68,4 +68,14 @@ describe.runIf(installs).each(["tarball", "git"])("installed from a %s", (kind) 
     Object.assign(env, { BOXES_DIR: machine.dir("boxes") });
     expect(JSON.parse(await run("node", join(project, "out/main.js"), app))).toEqual(["cp-1", "relay", "NOT_FOUND"]);
   });
+});
+
+test.runIf(installs)("the README's install runs the binary, which finds the package's source", async () => {
+  const machine = scratch();
+  // Without Node or npm.
+  const env = { ...machine.env, PATH: join(installs, "global/bin") };
+  const app = writeTree(machine.dir("app"), { "notes.md": "only here\n" });
+  await runTool(join(env.PATH, "bento"), ["save"], { cwd: app, env });
+  expect(await runTool(join(env.PATH, "kubectl-bento"), ["list"], { cwd: app, env })).toContain("cp-1");
+  expect(existsSync(join(realpathSync(join(env.PATH, "bento")), "../../scripts/binary.ts"))).toBe(true);
 });
