@@ -46,6 +46,10 @@ export interface BlobRef {
   size: number;
 }
 
+export function partFile(bundleFile: string, part: number): string {
+  return `${bundleFile}.${part}`;
+}
+
 /** Where a checkpoint goes: pushed to a repository, or listed for a relay, without the blobs in `known`. */
 export interface Destination {
   /** The public key for which sealed files are wrapped. */
@@ -56,6 +60,8 @@ export interface Destination {
 
 /** Where the target finds a checkpoint: pulled from `repository`, or as a bundle, which is `blobs` one after another. */
 export interface Incoming extends Omit<Outgoing, "digest" | "bytesSent" | "bases"> {
+  /** The size of each part of the bundle but the last. */
+  partBytes: number;
   repository?: string | undefined;
 }
 
@@ -79,7 +85,10 @@ export interface Requests {
   /** Sends a stored checkpoint, or one in `origin`, which is fetched only if it has to go elsewhere. */
   send: { digest: string; origin?: string | undefined; destination: Destination };
   lacks: { blobs: BlobRef[] };
-  pack: { blobs: BlobRef[] };
+  /** Writes a bundle in parts, each named by `partFile` after the side's `bundleFile` with `suffix` added. */
+  pack: { blobs: BlobRef[]; suffix: string; partBytes: number };
+  /** Downloads blobs ahead of their checkpoint. */
+  prefetch: { repository: string; blobs: BlobRef[] };
   receive: { digest: string; incoming: Incoming };
   open: OpenRequest;
   launch: LaunchRequest;
@@ -231,6 +240,7 @@ export const replySchemas = {
   send: outgoing,
   lacks: z.object({ blobs }),
   pack: nothing,
+  prefetch: nothing,
   receive: nothing,
   open: z.object({
     digest: digestSchema,
@@ -286,6 +296,8 @@ export const messageSchema = z.object({
   id: z.int(),
   note: z.optional(z.string()),
   progress: z.optional(z.object({ phase: text, doneBytes: z.optional(count), totalBytes: z.optional(count) })),
+  /** A blob that a push has finished. */
+  uploaded: z.optional(z.object({ digest: digestSchema, size: count })),
   error: z.optional(z.object({ code: z.string(), message: z.string(), hint: z.optional(z.string()) })),
   result: z.optional(z.unknown()),
 });

@@ -5,7 +5,7 @@ import { BentoError, toBentoError } from "../core/errors.ts";
 import { checkRemote } from "../core/oci/login.ts";
 import type { Progress } from "../core/operation.ts";
 import { describeAgent, findAgent, setUpAgent } from "./handlers/agent.ts";
-import { lacks, pack } from "./handlers/bundle.ts";
+import { lacks, pack, prefetch } from "./handlers/bundle.ts";
 import { hello } from "./handlers/hello.ts";
 import { confirm, launch, settle, withdraw } from "./handlers/launch.ts";
 import { assertLockKept, renewLock } from "./handlers/lock.ts";
@@ -45,6 +45,7 @@ const handlers: { [Name in Method]: (side: OwnSide, params: Requests[Name]) => O
   send,
   lacks,
   pack,
+  prefetch,
   receive,
   open: openCheckpoint,
   launch,
@@ -127,6 +128,7 @@ async function answer<Name extends Method>(
     }
     const side = await ownSideOf(request.context, { ...connection, onProgress, onNote: (note) => say({ note }) });
     if (request.method !== "hello") assertLockKept(side);
+    side.onUploaded = ({ digest, size }) => say({ uploaded: { digest, size } });
     say({ result: (await handlers[request.method](side, request.params)) ?? {} });
     return true;
   } catch (error) {

@@ -5,6 +5,7 @@ import type { Log } from "../../core/log.ts";
 import { parseJson } from "../../core/oci/spec.ts";
 import { type Operation, operationOf } from "../../core/operation.ts";
 import {
+  type BlobRef,
   type Context,
   LINE_START,
   type Message,
@@ -22,10 +23,14 @@ import { remoteError } from "./remote-error.ts";
 const STDERR_TAIL = 2000;
 const CLOSE_TIMEOUT_MS = 10_000;
 
+export interface CallOperation extends Operation {
+  onUploaded?: ((blob: BlobRef) => void) | undefined;
+}
+
 export interface Endpoint {
   /** Sent with every request. */
   readonly context: Context;
-  call<Name extends Method>(method: Name, params: Requests[Name], operation: Operation): Promise<Replies[Name]>;
+  call<Name extends Method>(method: Name, params: Requests[Name], operation: CallOperation): Promise<Replies[Name]>;
   /** Ends the engine's process, which stops its work and thaws what it froze. A later call starts another. */
   close(): Promise<void>;
 }
@@ -77,6 +82,7 @@ export function connectEndpoint(options: EndpointOptions): Endpoint {
         const onMessage = (message: Message): void => {
           if (message.note !== undefined) onNote?.(message.note.slice(0, STDERR_TAIL));
           else if (message.progress) onProgress?.(message.progress);
+          else if (message.uploaded) operation.onUploaded?.(message.uploaded);
           else resolve(message);
         };
         exchange(request, onMessage, operation).then((reason) => reject(lostEngine(label, reason)), reject);

@@ -9,7 +9,7 @@ import { mirrorCheckpoint } from "../migration/mirror.ts";
 import { checkTargetOptions, prepareTarget, type TargetOptions, withheldBy } from "../migration/target.ts";
 import { type ConnectedSide, connectSide, findSandbox, locate, requireSandbox, type Side } from "../side.ts";
 import { chooseRoute, explicitRepository, isRegistry, type Route, type RouteOptions } from "../transfer/route.ts";
-import { createTransfer } from "../transfer/transfer.ts";
+import { createTransfer, SharedWork } from "../transfer/transfer.ts";
 import { type Failure, failureOf, mapFleet, operationFor } from "./fleet.ts";
 
 export interface StartFromOptions extends RouteOptions, TargetOptions {
@@ -52,20 +52,21 @@ export function startFrom(options: StartFromOptions): Promise<StartFromResult> {
         throw new BentoError("USAGE", `${side.label} is named twice`);
       }
     }
-    const checkpoint = await withOwnEngine(options, "resolve", ({ endpoint }) =>
-      endpoint.call("resolve", { ref: options.ref }, options),
-    );
-    const sandboxes = await mapFleet(sides, options.concurrency, async (side): Promise<StartedSandbox> => {
-      const operation = sides.length > 1 ? operationFor(side.label, options) : operationOf(options);
-      const start = (source: ConnectedSide): Promise<StartedSandbox> =>
-        startOne(source, checkpoint, side, options, operation);
-      try {
-        return await withSandboxLocks([side], operation, () => withOwnEngine(options, keyOf(side.label), start));
-      } catch (error) {
-        return { target: side.label, status: "failed", error: failureOf(error) };
-      }
+    return withOwnEngine(options, keyOf(sides.map(({ label }) => label).join(" ")), async (engine) => {
+      const checkpoint = await engine.endpoint.call("resolve", { ref: options.ref }, options);
+      const source = { source: engine, shared: new SharedWork() };
+      const sandboxes = await mapFleet(sides, options.concurrency, async (side): Promise<StartedSandbox> => {
+        const operation = sides.length > 1 ? operationFor(side.label, options) : operationOf(options);
+        try {
+          return await withSandboxLocks([side], operation, () =>
+            startOne(source, checkpoint, side, options, operation),
+          );
+        } catch (error) {
+          return { target: side.label, status: "failed", error: failureOf(error) };
+        }
+      });
+      return { workspaceId: checkpoint.workspaceId, digest: checkpoint.digest, tag: checkpoint.tag, sandboxes };
     });
-    return { workspaceId: checkpoint.workspaceId, digest: checkpoint.digest, tag: checkpoint.tag, sandboxes };
   });
 }
 
@@ -89,7 +90,7 @@ async function withOwnEngine<T>(
 }
 
 async function startOne(
-  source: ConnectedSide,
+  { source, shared }: { source: ConnectedSide; shared: SharedWork },
   checkpoint: Replies["resolve"],
   side: Side,
   options: StartFromOptions,
@@ -123,19 +124,16 @@ async function startOne(
   const backups: string[] = [];
 
   return withCleanup(operation, async (cleanup): Promise<StartedSandbox> => {
-    const { transferId } = source.endpoint.context;
+    const transferId = keyOf(side.label);
     const onBackup = (reference: string): void => void backups.push(reference);
     const fresh = { disposable: false, resumed: false, migrationId: newMigrationId() };
     const plan = { ...options, ...fresh, side, existing, transferId, route, handOver, onBackup };
     const target = await prepareTarget(plan, cleanup, operation);
-    const transfer = createTransfer(source, handOver.recipient, route.repository);
+    const transfer = createTransfer(source, handOver.recipient, route.repository, shared);
     const request = { digest, origin: checkpoint.repository, destination: transfer.destination() };
-    const incoming = await transfer.deliver(
-      await source.endpoint.call("send", request, operation),
-      target.side,
-      operation,
-    );
-    if (route.mirror) await mirrorCheckpoint(source, digest, route.mirror, handOver, operation);
+    const incoming = await transfer.deliver(await shared.send(source, request, operation), target.side, operation);
+    const { mirror } = route;
+    if (mirror) await shared.once({ mirror }, () => mirrorCheckpoint(source, digest, mirror, handOver, operation));
     const opened = await target.takeOver(digest, incoming, operation);
     await target.confirm(digest, operation);
     const { advice, resume } = opened;

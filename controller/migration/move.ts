@@ -59,6 +59,7 @@ export async function move(
     const target = await prepareTarget({ ...spec, ...run, onBackup }, cleanup, now);
     assertCompatible(side, target.side);
     options.checkTarget?.(side, target.side);
+    sender.transfer.prefetchInto(target.side, now);
     return target;
   };
   const captureFirst = (now: Operation): Promise<Replies["capture"]> => capture(sender, "first", now);

@@ -40,8 +40,10 @@ export function capture(
   const { workspaceId } = side.hello;
   // A hook that talks to a frozen workload would wait for ever, and one run of it is enough.
   const request = { workspaceId, freeze: round === "last" && side.isolated, hooks: round === "first" };
+  // In the pause, one more call would cost more than it could save.
+  const streaming = round === "last" ? operation : { ...operation, onUploaded: transfer.noteUploaded };
   return onRoute(operation, () =>
-    side.endpoint.call("capture", { ...request, mirror, destination: transfer.destination() }, operation),
+    side.endpoint.call("capture", { ...request, mirror, destination: transfer.destination() }, streaming),
   );
 }
 

@@ -1,22 +1,46 @@
-import { mkdirSync, rmSync } from "node:fs";
-import { join } from "node:path";
-import { envOf, type Operation } from "../../core/operation.ts";
-import type { BlobRef, Destination, Incoming, Outgoing } from "../../endpoint/protocol.ts";
-import { LOCAL_SCHEME } from "../../providers/address.ts";
-import { migrationsDir } from "../migration/journal.ts";
+import type { Operation } from "../../core/operation.ts";
+import type { BlobRef, Destination, Incoming, Outgoing, Requests } from "../../endpoint/protocol.ts";
 import type { ConnectedSide } from "../side.ts";
+import { Prefetcher } from "./prefetch.ts";
+import { partBytesFor, relay } from "./relay.ts";
 
 /** Brings one source's checkpoints to one target, and never the same blob twice. */
 export interface Transfer {
   readonly bytesSent: number;
   /** What to tell the source. */
   destination(): Destination;
+  /** Told of each blob that the source has pushed. */
+  noteUploaded(blob: BlobRef): void;
+  /** From now on, the target pulls those blobs while the source pushes the next. */
+  prefetchInto(target: ConnectedSide, operation: Operation): void;
   /** Does what the route needs between the source's answer and the target's `open`, and says what to tell the target. */
   deliver(outgoing: Outgoing, target: ConnectedSide, operation: Operation): Promise<Incoming>;
 }
 
-export function createTransfer(source: ConnectedSide, recipient: string, repository: string | undefined): Transfer {
+/** Lets the transfers of one checkpoint to several targets share the source's work. */
+export class SharedWork {
+  private readonly results = new Map<string, Promise<unknown>>();
+
+  /** Runs `work` once for each request, and gives it that request's number. */
+  once<T>(request: object, work: (number: number) => Promise<T>): Promise<T> {
+    const key = JSON.stringify(request);
+    if (!this.results.has(key)) this.results.set(key, work(this.results.size));
+    return this.results.get(key) as Promise<T>;
+  }
+
+  send(source: ConnectedSide, request: Requests["send"], operation: Operation): Promise<Outgoing> {
+    return this.once(request, () => source.endpoint.call("send", request, operation));
+  }
+}
+
+export function createTransfer(
+  source: ConnectedSide,
+  recipient: string,
+  repository: string | undefined,
+  shared?: SharedWork,
+): Transfer {
   const known = new Set<string>();
+  const prefetcher = repository === undefined ? undefined : new Prefetcher(repository);
   let bytesSent = 0;
   const destination = (): Destination => ({ recipient, repository, known: [...known] });
 
@@ -29,7 +53,17 @@ export function createTransfer(source: ConnectedSide, recipient: string, reposit
     if (!offer.bases.some(({ digest }) => known.has(digest))) {
       return { ...offer, blobs: offer.blobs.filter(({ digest }) => lacking.has(digest)) };
     }
-    return source.endpoint.call("send", { digest: offer.digest, destination: destination() }, operation);
+    const request = { digest: offer.digest, destination: destination() };
+    return shared?.send(source, request, operation) ?? source.endpoint.call("send", request, operation);
+  }
+
+  /** Returns the bundle's path on the source. */
+  async function pack(blobs: BlobRef[], partBytes: number, operation: Operation): Promise<string> {
+    const packAs = async (suffix: string): Promise<string> => {
+      await source.endpoint.call("pack", { blobs, suffix, partBytes }, operation);
+      return source.hello.bundleFile + suffix;
+    };
+    return shared?.once({ blobs, partBytes }, (number) => packAs(`-${number}`)) ?? packAs("");
   }
 
   return {
@@ -37,41 +71,25 @@ export function createTransfer(source: ConnectedSide, recipient: string, reposit
       return bytesSent;
     },
     destination,
+    noteUploaded: (blob) => prefetcher?.add(blob),
+    prefetchInto: (target, operation) => prefetcher?.start(target, operation),
     async deliver(offer, target, operation) {
       const needsFile = ({ inline, blobs }: Outgoing): boolean => inline === undefined && blobs.length > 0;
       const outgoing = known.size === 0 && needsFile(offer) ? await trim(offer, target, operation) : offer;
       const { blobs, deltas } = outgoing;
-      if (needsFile(outgoing)) await relay(blobs, source, target, operation);
+      const partBytes = partBytesFor(totalSize(blobs), source, target);
+      await prefetcher?.finish();
+      if (needsFile(outgoing)) {
+        operation.onProgress?.({ phase: `relay to ${target.label}`, totalBytes: totalSize(blobs) });
+        const file = await pack(blobs, partBytes, operation);
+        await relay(file, Math.ceil(totalSize(blobs) / partBytes), source, target, operation);
+      }
       const recipes = new Set(deltas.map(({ recipe }) => recipe));
       for (const { digest } of [...blobs, ...deltas]) if (!recipes.has(digest)) known.add(digest);
       bytesSent += outgoing.bytesSent + totalSize(blobs);
-      return { ...outgoing, repository };
+      return { ...outgoing, repository, partBytes };
     },
   };
-}
-
-/** One file however many blobs, and from disk to disk: the calls and the controller's memory stay constant. */
-async function relay(
-  blobs: BlobRef[],
-  source: ConnectedSide,
-  target: ConnectedSide,
-  operation: Operation,
-): Promise<void> {
-  operation.onProgress?.({ phase: `relay to ${target.label}`, totalBytes: totalSize(blobs) });
-  await source.endpoint.call("pack", { blobs }, operation);
-  const [from, to] = [source.hello.bundleFile, target.hello.bundleFile];
-  // Only our own engine may name a path on this machine.
-  if (source.address.scheme === LOCAL_SCHEME) return target.sandbox.upload(from, to, operation);
-  if (target.address.scheme === LOCAL_SCHEME) return source.sandbox.download(from, to, operation);
-  const dir = migrationsDir(envOf(operation));
-  const staged = join(dir, `${source.endpoint.context.transferId}.bundle`);
-  mkdirSync(dir, { recursive: true, mode: 0o700 });
-  try {
-    await source.sandbox.download(from, staged, operation);
-    await target.sandbox.upload(staged, to, operation);
-  } finally {
-    rmSync(staged, { force: true });
-  }
 }
 
 function totalSize(blobs: BlobRef[]): number {

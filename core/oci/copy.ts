@@ -4,7 +4,7 @@ import type { Operation } from "../operation.ts";
 import { checkedChunks } from "./digest-check.ts";
 import { adoptRecipe } from "./recipe-commit.ts";
 import type { RawManifest, Repository } from "./repository.ts";
-import { type Descriptor, type Manifest, mediaTypes } from "./spec.ts";
+import { type BlobRef, type Descriptor, type Manifest, mediaTypes } from "./spec.ts";
 import type { Store } from "./store.ts";
 
 export const PARALLEL_LOOKUPS = 8;
@@ -37,6 +37,8 @@ function progressOf(phase: string, blobs: Descriptor[], operation: Operation): (
 export interface UploadPlan extends Operation {
   /** Sends without asking whether the repository has them. */
   unasked?: boolean | undefined;
+  /** Told of each blob as soon as the repository has all of it. */
+  onUploaded?: ((blob: BlobRef) => void) | undefined;
   mountSource?: ((blob: Descriptor) => string | undefined) | undefined;
 }
 
@@ -57,6 +59,7 @@ export async function uploadBlobs(
       onSent,
     });
     onSent(blob.size);
+    plan.onUploaded?.(blob);
   });
 }
 

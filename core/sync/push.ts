@@ -4,7 +4,7 @@ import { sealedIds } from "../format/label.ts";
 import { loadCheckpoint } from "../format/manifest.ts";
 import { readManifest } from "../history/attachments.ts";
 import { LATEST } from "../history/tags.ts";
-import { blobsOf, PARALLEL_LOOKUPS, storedManifest, uploadBlobs } from "../oci/copy.ts";
+import { blobsOf, PARALLEL_LOOKUPS, storedManifest, type UploadPlan, uploadBlobs } from "../oci/copy.ts";
 import { parseRemote } from "../oci/reference.ts";
 import type { RawManifest, RemoteOperation, Repository } from "../oci/repository.ts";
 import { annotations, type Descriptor, parseManifest } from "../oci/spec.ts";
@@ -22,7 +22,7 @@ import { aliasOf, isNumberTag, withoutAlias } from "./tag-names.ts";
 /** A change this small is sent without first asking for each blob, which saves a round trip. */
 const UNASKED_BYTES = 512 * 1024;
 
-export interface PushCheckpointsOptions extends RemoteOperation, Selection {
+export interface PushCheckpointsOptions extends RemoteOperation, Selection, Pick<UploadPlan, "onUploaded"> {
   store: Store;
   workspaceId: string;
   remote: string;
@@ -89,7 +89,12 @@ async function sendBlobs({ options, repository, delivered, mountSource }: Push, 
   const blobs = all.filter(({ digest }) => !delivered.has(digest));
   const isSmallChange = delivered.size > 0 && blobs.reduce((sum, { size }) => sum + size, 0) <= UNASKED_BYTES;
   const unasked = options.repair || (isSmallChange && repository.reference.kind === "registry");
-  const plan = { ...operationOf(options), unasked, mountSource: unasked ? undefined : mountSource };
+  const plan = {
+    ...operationOf(options),
+    onUploaded: options.onUploaded,
+    unasked,
+    mountSource: unasked ? undefined : mountSource,
+  };
   await uploadBlobs(options.store, repository, blobs, plan);
   for (const { digest } of blobs) delivered.add(digest);
 }

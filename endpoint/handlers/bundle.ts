@@ -1,14 +1,16 @@
 // A bundle is blobs one after another. The list of their digests and sizes travels beside it.
 
 import {
+  closeSync,
   createReadStream,
   createWriteStream,
   existsSync,
   mkdirSync,
+  openSync,
   readdirSync,
+  renameSync,
   rmSync,
   statSync,
-  writeFileSync,
 } from "node:fs";
 import { dirname, join } from "node:path";
 import { buffer } from "node:stream/consumers";
@@ -16,15 +18,21 @@ import { pipeline } from "node:stream/promises";
 import { findDeltas } from "../../core/archive/delta.ts";
 import { mapConcurrently } from "../../core/concurrency.ts";
 import { BentoError } from "../../core/errors.ts";
+import { tempName, writeFileAtomic } from "../../core/fs/atomic.ts";
+import { writeFully } from "../../core/fs/io.ts";
+import { downloadBlobs } from "../../core/oci/copy.ts";
 import { decodeRecipe, encodeRecipe } from "../../core/oci/recipe.ts";
 import { adoptRecipe } from "../../core/oci/recipe-commit.ts";
-import { digestOf, hexOf } from "../../core/oci/spec.ts";
+import { parseRemote } from "../../core/oci/reference.ts";
+import { withRepository } from "../../core/oci/repository.ts";
+import { digestOf, hexOf, mediaTypes } from "../../core/oci/spec.ts";
 import type { Store } from "../../core/oci/store.ts";
 import {
   type BlobRef,
   type Incoming,
   MAX_INLINE_BYTES,
   type Outgoing,
+  partFile,
   type Replies,
   type Requests,
 } from "../protocol.ts";
@@ -62,7 +70,7 @@ export function removeBundles(side: OwnSide): void {
 /** Keeps bytes for `pack`. In the store, no index would name them, and they could be collected first. */
 export function hold(side: OwnSide, bytes: Buffer): BlobRef {
   const digest = digestOf(bytes);
-  writeFileSync(join(prepareBundles(side), hexOf(digest)), bytes);
+  writeFileAtomic(join(prepareBundles(side), hexOf(digest)), bytes, { durable: false });
   return { digest, size: bytes.length };
 }
 
@@ -80,7 +88,10 @@ export async function asDeltas(
   const parts: BlobRef[] = [];
   const deltas: Outgoing["deltas"] = [];
   for (const { blob, recipe, pack, packContent } of found) {
-    await pipeline(packContent(), createWriteStream(join(prepareBundles(side), hexOf(pack.digest))));
+    // Another target's bundle may be reading the same pack.
+    const temp = join(prepareBundles(side), tempName());
+    await pipeline(packContent(), createWriteStream(temp));
+    renameSync(temp, join(bundleDir(side), hexOf(pack.digest)));
     const held = hold(side, encodeRecipe(recipe));
     parts.push(pack, held);
     deltas.push({ ...blob, recipe: held.digest });
@@ -102,9 +113,45 @@ export async function inlineBundle(side: OwnSide, blobs: BlobRef[]): Promise<str
   return (await buffer(contentOf(side, blobs))).toString("base64");
 }
 
-export async function pack(side: OwnSide, { blobs }: Requests["pack"]): Promise<void> {
+export async function pack(side: OwnSide, { blobs, suffix, partBytes }: Requests["pack"]): Promise<void> {
   prepareBundles(side);
-  await pipeline(contentOf(side, blobs), createWriteStream(bundleFile(side, "source")), { signal: side.signal });
+  let [position, fd] = [0, -1];
+  try {
+    for await (const chunk of contentOf(side, blobs)) {
+      side.signal?.throwIfAborted();
+      for (let at = 0; at < chunk.length; ) {
+        const inPart = position % partBytes;
+        if (inPart === 0) {
+          const next = openSync(partFile(bundleFile(side, "source") + suffix, position / partBytes), "w");
+          if (fd >= 0) closeSync(fd);
+          fd = next;
+        }
+        const piece = chunk.subarray(at, at + partBytes - inPart);
+        writeFully(fd, piece, inPart);
+        [at, position] = [at + piece.length, position + piece.length];
+      }
+    }
+  } finally {
+    if (fd >= 0) closeSync(fd);
+  }
+}
+
+async function* readParts(file: string, partBytes: number, start: number, size: number): AsyncGenerator<Buffer> {
+  for (let position = start; position < start + size; ) {
+    const inPart = position % partBytes;
+    const length = Math.min(partBytes - inPart, start + size - position);
+    const range = { start: inPart, end: inPart + length - 1, highWaterMark: CHUNK_BYTES };
+    yield* createReadStream(partFile(file, Math.floor(position / partBytes)), range);
+    position += length;
+  }
+}
+
+export function prefetch(side: OwnSide, { repository, blobs }: Requests["prefetch"]): Promise<void> {
+  const { store } = workspaceOf(side);
+  const layers = blobs.map((blob) => ({ ...blob, mediaType: mediaTypes.layer }));
+  return store.keepingBlobs(side, () =>
+    withRepository(parseRemote(repository), "pull", side, (from) => downloadBlobs(from, store, layers, side)),
+  );
 }
 
 export async function lacks(side: OwnSide, { blobs }: Requests["lacks"]): Promise<Replies["lacks"]> {
@@ -117,14 +164,12 @@ export async function unpack(
   side: OwnSide,
   store: Store,
   manifest: string,
-  { blobs, inline, envelope, deltas }: Incoming,
+  { blobs, inline, envelope, deltas, partBytes }: Incoming,
 ): Promise<Buffer | undefined> {
   const file = bundleFile(side, "target");
   const bytes = inline === undefined ? undefined : Buffer.from(inline, "base64");
-  const read = (start: number, size: number): AsyncIterable<Buffer> | Buffer[] => {
-    if (bytes || size === 0) return bytes ? [bytes.subarray(start, start + size)] : [];
-    return createReadStream(file, { start, end: start + size - 1, highWaterMark: CHUNK_BYTES });
-  };
+  const read = (start: number, size: number): AsyncIterable<Buffer> | Buffer[] =>
+    bytes ? [bytes.subarray(start, start + size)] : readParts(file, partBytes, start, size);
   let offset = 0;
   const placed = blobs.map((blob) => {
     offset += blob.size;
@@ -152,7 +197,7 @@ export async function unpack(
     }
     for (const last of placed.filter(({ digest }) => digest === manifest)) await take(last);
   } finally {
-    rmSync(file, { force: true });
+    for (let part = 0; part * partBytes < offset; part++) rmSync(partFile(file, part), { force: true });
   }
   return inMemory.get(envelope ?? "");
 }

@@ -74,14 +74,32 @@ describeWith(["docker", "registry"], "a migration", () => {
   test.each(["relay", "registry"])("sends a busy file about once, by %s", async (route) => {
     const machine = scratch({ env: { ...services.env, BENTO_PLAINHTTP: "1" } });
     const [app, one, two] = [machine.dir("app"), containerName("one"), containerName("two")];
-    sql(app, FILL);
+    // Large enough for a relay to send it in two parts.
+    sql(app, FILL.replace("8000", "9000"));
     await machine.json(["migrate", app, `docker://${one}`, "--image", busyboxImage(), "--", ...WRITER]);
     const via = route === "relay" ? [] : ["--via", `${services.containerRegistry}/${uniqueName("busy")}`];
-    const args = ["migrate", `docker://${one}`, `docker://${two}`, ...via, "--keep-running", "--", "sleep", "1000"];
-    const { bytesSent, digest } = await machine.json(args);
-    expect(bytesSent).toBeGreaterThan(8_000_000);
-    expect(bytesSent).toBeLessThan(1.1 * 8_200_000);
+    const args = [`docker://${one}`, `docker://${two}`, ...via, "--keep-running", "--", "sleep", "1000"];
+    const { stdout, stderr } = await machine.bento(["migrate", "--json", "--log-level", "debug", ...args]);
+    expect(stderr.includes("prefetch in"), stderr).toBe(route === "registry");
+    const { bytesSent, digest } = JSON.parse(stdout);
+    expect(bytesSent).toBeGreaterThan(9_000_000);
+    expect(bytesSent).toBeLessThan(1.1 * 9_100_000);
     const hashIn = (name: string, read: string) => inside(name, `cd /workspace && ${read} | sha256sum`);
     expect(await hashIn(two, "cat app.db")).toBe(await hashIn(one, `/opt/bento/bin/bento cat ${digest} app.db`));
+  });
+});
+
+describeWith(["docker"], "several sandboxes from one checkpoint", () => {
+  test("have it read and packed once", async () => {
+    const machine = scratch({ env: services.env });
+    const cwd = machine.dir("app");
+    sql(cwd, FILL.replace("8000", "1000"));
+    await machine.json(["save"], { cwd });
+    const names = ["a", "b"].map(containerName);
+    const args = ["open", "cp-1", ...names.map((name) => `docker://${name}`), "--image", busyboxImage()];
+    const { code, stderr } = await machine.bento([...args, "--log-level", "debug"], { cwd });
+    expect([code, stderr.match(/\b(send|pack) in /g)], stderr).toEqual([0, ["send in ", "pack in "]]);
+    const [sum] = (await runTool("sha256sum", ["app.db"], { cwd })).split(" ");
+    for (const name of names) expect(await inside(name, "sha256sum /workspace/app.db")).toContain(sum);
   });
 });
