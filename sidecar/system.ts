@@ -2,7 +2,6 @@
 import { existsSync, mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
 import { loadHead } from "../core/checkpoint/save/baseline.ts";
-import { carriesSystem } from "../core/config/system.ts";
 import { BentoError } from "../core/errors.ts";
 import type { Env } from "../core/operation.ts";
 import { loadWorkspace } from "../core/workspace/workspace.ts";
@@ -30,7 +29,7 @@ export async function restoreSystem(
 ): Promise<boolean> {
   const { dir, env, log, options, signal } = context;
   const workspace = loadWorkspace(dir, { env });
-  if (!(options.system ?? carriesSystem(workspace.settings))) return false;
+  if (!(options.system ?? workspace.settings.system?.enabled)) return false;
   assertSharesRoot(dir, env, runsWorkload);
   const [{ openRoot }, { readSystemState }] = await Promise.all([
     import("../core/system/root.ts"),
@@ -41,7 +40,7 @@ export async function restoreSystem(
   if (!label) return true;
 
   // The mark outlives this start, after which the template's files look like the sandbox's own.
-  const fromTemplate = workspace.store.statePath("system", workspace.id, "from-template");
+  const fromTemplate = workspace.store.statePath("system", "from-template");
   if (options.from && inheritance.beginning === "empty" && !inheritance.restored) {
     mkdirSync(dirname(fromTemplate), { recursive: true });
     writeFileSync(fromTemplate, "");

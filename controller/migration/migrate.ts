@@ -1,5 +1,4 @@
 import { hostname } from "node:os";
-import { carriesSystem } from "../../core/config/system.ts";
 import { BentoError, messageOf, withBentoErrors } from "../../core/errors.ts";
 import { envOf, operationOf } from "../../core/operation.ts";
 import type { Sandbox } from "../../providers/provider.ts";
@@ -158,7 +157,7 @@ async function prepare(
     ? await planAgent({ source: side, workspace, inherited: own.command, dir }, options)
     : undefined;
   const inherited = { ...own, ...workloadOf(agent, options) };
-  const system = options.system ?? ((side.isolated ? hello.system : carriesSystem(workspace.settings)) || undefined);
+  const system = options.system ?? ((side.isolated ? hello.system : workspace.settings.system?.enabled) || undefined);
   const { image, imageId, command } = original.info;
   if (system && side.isolated)
     side.endpoint.context.system = { image, command: inherited.command ?? hello.command ?? command };

@@ -187,6 +187,7 @@ function coerce(data: unknown, issue: z.core.$ZodIssue): boolean {
   if (issue.code === "invalid_value") meant = issue.values.find((choice) => choice === text);
   else if ((expected === "number" || expected === "int") && /^\d+(?:\.\d+)?$/.test(text)) meant = Number(text);
   else if (expected === "boolean") meant = BOOLEANS.get(text);
+  else if (keyName(issue.path) === "system" && BOOLEANS.has(text)) meant = { enabled: BOOLEANS.get(text) };
   return meant !== undefined && Reflect.set(parent, key, meant);
 }
 

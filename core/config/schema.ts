@@ -107,13 +107,10 @@ export const settingsSchema = z.strictObject({
   extensions: optional(z.array(z.string()), "The agents and languages to capture. Detected when absent."),
   ignore: optional(z.array(z.string()), "Files never saved, in gitignore syntax."),
   system: optional(
-    z.union([
-      z.boolean(),
-      z.strictObject({
-        enabled: optional(z.boolean(), "As --system."),
-        ignore: optional(z.array(z.string()), "More paths to leave out, in gitignore syntax. ~ is the home."),
-      }),
-    ]),
+    z.strictObject({
+      enabled: optional(z.boolean(), "As --system."),
+      ignore: optional(z.array(z.string()), "More paths to leave out, in gitignore syntax. ~ is the home."),
+    }),
     "Carry what a sandbox has changed since its image.",
   ),
   ...guardedKeys,

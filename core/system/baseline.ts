@@ -30,7 +30,8 @@ export interface Baseline {
   holds(file: Entry & { ctimeMs: number }): boolean;
 }
 
-const stateFile = ({ store, id }: Workspace): string => store.statePath("system", id, "state.json");
+/** Of the sandbox, and not of a workspace: a target has no workspace yet when the changes are first applied. */
+const stateFile = ({ store }: Workspace): string => store.statePath("system", "state.json");
 
 export function readSystemState(workspace: Workspace, root: Root): SystemState | undefined {
   try {

@@ -54,7 +54,7 @@ export function openRoot({ dir, env, settings, store }: Workspace): Root {
   const isOverlay = /overlay/.test(mounts.findLast(({ path }) => path === "")?.type ?? "");
   const [home = "", ...own] = [homeDir(env), dir, store.root, dataDir(env)].map((path) => realDir(path).slice(1));
   const apart = new Set([...own, ...mounts.map(({ path }) => path).filter((path) => path !== home)]);
-  const configured = typeof settings.system === "object" ? (settings.system.ignore ?? []) : [];
+  const configured = settings.system?.ignore ?? [];
   const rules = ignore({ ignorecase: false, allowRelativePaths: true }).add(
     [...DEFAULT_IGNORE, ...configured].map((rule) => rule.replace(/^(!?)~\//, `$1/${home && `${home}/`}`)),
   );

@@ -27,8 +27,8 @@ export class Undo {
   private readonly covered: Set<string>;
 
   /** All rounds of one migration share an `id`. */
-  constructor({ store, id: workspaceId }: Workspace, id: string, capabilities: Capabilities) {
-    this.dir = store.statePath("system", workspaceId, "replaced", id.replace(/\W/g, "-"));
+  constructor({ store }: Workspace, id: string, capabilities: Capabilities) {
+    this.dir = store.statePath("system", "replaced", id.replace(/\W/g, "-"));
     this.files = `${this.dir}/files`;
     this.capabilities = capabilities;
     const lines = readIfPresent(`${this.dir}/journal`)?.toString().split("\n") ?? [];

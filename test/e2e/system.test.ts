@@ -77,7 +77,7 @@ describeWith(["docker", "registry", "skopeo"], "system changes", () => {
     const withoutShadow = (text) => text.replace(/'?etc\/shadow.*\n.*\n/, "").replace(/\ndb:[$!].*$/, "");
     for (const image of [loaded, pushed]) {
       const run = (script) => docker(["run", "--rm", image, "sh", "-c", script]);
-      expect(withoutShadow(await run(LISTING))).toBe(withoutShadow(later));
+      expect(withoutShadow(await run(LISTING))).toBe(withoutShadow(later).replace(".wh.", "__bento_escaped__.wh."));
       expect(await run("cat file /etc/shadow")).toBe("edited here\ndb:!:1::::::");
       expect(await docker(["inspect", "--format", "{{.Config.Cmd}}", image])).toBe("[sleep 1000]");
     }
@@ -113,7 +113,7 @@ describeWith(["docker", "registry", "skopeo"], "system changes", () => {
     );
     const before = await inside(two, LISTING);
     const failed = await machine.migrate(one, two, "--system", "--settle", "5", "--", "sh", "-c", "exit 3");
-    expect(failed.code).not.toBe(0);
+    expect(failed.stderr).toMatch(/exit\w* with (status|code) 3/);
     expect(await inside(two, LISTING)).toBe(before);
 
     const expected = await inside(one, LISTING);

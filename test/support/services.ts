@@ -6,6 +6,7 @@ import { hasClients } from "./clients.ts";
 import { whyNoCluster } from "./services/cluster/cluster.ts";
 import type { ClusterHome } from "./services/cluster/home.ts";
 import { type RegistryOptions, startExtraRegistry, type TestRegistry } from "./services/extra-registry.ts";
+import { fillFullDebian, hasFullDebian } from "./services/full-debian.ts";
 import { fillBusybox, fillDebian, importImage } from "./services/images.ts";
 import { clusterHomeOf, readServices } from "./services/lifecycle.ts";
 import { findTool, TOOL_PATH } from "./services/processes.ts";
@@ -18,6 +19,7 @@ export type Need =
   | "registry"
   | "kubernetes"
   | "clients"
+  | "debian"
   | "cargo"
   | "root"
   | "skopeo"
@@ -50,6 +52,7 @@ export const services = {
 function whyMissing(need: Need): string | undefined {
   if (need === "root") return process.getuid?.() === 0 ? undefined : "not running as root";
   if (need === "clients") return hasClients() ? undefined : "the clients are installed by `npm run test:tools`";
+  if (need === "debian") return hasFullDebian() ? undefined : "Debian is installed by `npm run test:tools`, as root";
   if (need === "kubernetes") {
     const reason = whyMissing("docker") ?? whyMissing("registry") ?? whyNoCluster();
     return reason && `no Kubernetes: ${reason}`;
@@ -115,6 +118,11 @@ export function busyboxImage(): string {
 /** Debian's glibc, bash, coreutils, tar and the like, without Node or a package manager. */
 export function debianImage(): string {
   return importImage("bento-test/debian:latest", fillDebian, toolEnv, join(servicesDir, "images.lock"));
+}
+
+/** All of Debian's base system, with dpkg, pip and npm. */
+export function fullDebianImage(): string {
+  return importImage("bento-test/full-debian:latest", fillFullDebian, toolEnv, join(servicesDir, "full-debian.lock"));
 }
 
 /** A registry of the test's own, for logins, TLS and outages: `await using registry = await startRegistry()`. */
