@@ -1,3 +1,6 @@
+import { randomBytes } from "node:crypto";
+import { appendFileSync } from "node:fs";
+import { join } from "node:path";
 import { expect, test } from "vitest";
 import { findCredentials } from "../../../core/oci/registry/credentials.ts";
 import { isLimited } from "../../../core/oci/registry/token-limits.ts";
@@ -6,6 +9,7 @@ import { IMMUTABLE_REFUSALS, immutableRegistry, meteredRegistry, webToken } from
 import { peer } from "../../support/peer.ts";
 import { scratch } from "../../support/scratch.ts";
 import { describeWith, services, uniqueName } from "../../support/services.ts";
+import { sandbox } from "../../support/sidecar.ts";
 import { snapshot, writeTree } from "../../support/tree.ts";
 
 const soon = Math.floor(Date.now() / 1000) + 3600;
@@ -61,6 +65,21 @@ describeWith(["registry"], "immutable tags", () => {
       expect((await peer(remote).fetch()).digest).toBe(a.tags()["cp-1"]);
     },
   );
+
+  test("a killed sidecar's replacement restores its last push, a carrier too", async () => {
+    const remote = `${(await immutableRegistry("Harbor")).host}/${uniqueName("app")}`;
+    const [first, second] = [sandbox(), sandbox()];
+    first.write("data.bin", randomBytes(2_000_000));
+    const args = ["sidecar", "--remote", remote, "--debounce", "0.1"];
+    const sidecar = first.start(args);
+    for (const round of [1, 2, 3]) {
+      await sidecar.logs("Pushed", round);
+      if (round < 3) appendFileSync(join(first.dir, "data.bin"), `edit ${round}`);
+    }
+    await sidecar.stop("SIGKILL");
+    await second.start(args).logs("Restored");
+    expect(snapshot(second.dir)).toEqual(snapshot(first.dir));
+  });
 
   test("a `latest` that an earlier bento could not move is not opened silently", async () => {
     const a = peer(`${services.registry}/${uniqueName("app")}`);
