@@ -64,7 +64,7 @@ describe.each(readdirSync(releases))("release %s", (release) => {
 
   test("its last open can be undone", async () => {
     const machine = restored();
-    await machine.json(["open", "undo"], inApp);
+    await machine.json(["open", "undo", "--keep-times"], inApp);
     expect(snapshot(machine.path("app"))).toEqual(undone);
   });
 
