@@ -48,7 +48,7 @@ export function openBlob(blob: StoredBlob): BlobReader {
   const { storeRoot, digest } = blob;
   let fd = openIfPresent(fileOf(storeRoot, "whole", digest));
   const recipe = fd === undefined ? readRecipe(storeRoot, digest) : undefined;
-  if (recipe) return openRecipe(blob, recipe);
+  if (recipe) return followingMoves(blob, openRecipe(blob, recipe));
   // A whole blob may have replaced the recipe just now.
   fd ??= openIfPresent(fileOf(storeRoot, "whole", digest));
   if (fd === undefined) throw missingBlob(digest);
@@ -57,6 +57,26 @@ export function openBlob(blob: StoredBlob): BlobReader {
     size: fstatSync(file).size,
     read: (buffer, position) => readFully(file, buffer, position),
     close: () => closeSync(file),
+  };
+}
+
+/** `gc` may move a recipe's ranges to another pack while it is being read. The recipe is then read again. */
+function followingMoves(blob: StoredBlob, first: BlobReader): BlobReader {
+  let reader = first;
+  return {
+    size: first.size,
+    read(buffer, position) {
+      try {
+        return reader.read(buffer, position);
+      } catch (error) {
+        const recipe = error instanceof BentoError ? readRecipe(blob.storeRoot, blob.digest) : undefined;
+        if (!recipe) throw error;
+        reader.close();
+        reader = openRecipe(blob, recipe);
+        return reader.read(buffer, position);
+      }
+    },
+    close: () => reader.close(),
   };
 }
 

@@ -5,7 +5,7 @@ import { closeSync, openSync, rmSync } from "node:fs";
 import { BentoError, errno } from "../errors.ts";
 import { writeFully } from "../fs/io.ts";
 import { fileOf, fileSize, readRecipe, sourceSize } from "./blob-files.ts";
-import { chunksOf, openRecipe } from "./blob-reader.ts";
+import { chunksOf, hashBlob, openRecipe } from "./blob-reader.ts";
 import { flatten, type Range, type Recipe, recipeSize, sourcesOf } from "./recipe.ts";
 import { trimBaseList } from "./recipe-bases.ts";
 import { writeRecipe } from "./recipe-commit.ts";
@@ -50,6 +50,8 @@ async function compact(store: Store, named: Set<string>): Promise<number> {
     if (named.has(source) || awaitingRepair.has(source)) continue;
     const [used, size] = [union(ranges), sourceSize(store.root, source) ?? 0];
     if (recipeSize(used) >= size * LEAST_USED_PART) continue;
+    // A damaged source stays as it is, so that a good copy of it can still repair its recipes.
+    if (!isSound(store, source, size)) continue;
     wasteful.set(source, used);
     waste += size - recipeSize(used);
   }
@@ -72,6 +74,15 @@ async function compact(store: Store, named: Set<string>): Promise<number> {
   }
   store.removeBlobs([...wasteful.keys()].filter((source) => source !== pack));
   return waste;
+}
+
+function isSound(store: Store, source: string, size: number): boolean {
+  const reader = openRecipe(store.blob(source), [{ source, offset: 0, length: size }]);
+  try {
+    return hashBlob(reader) === source;
+  } finally {
+    reader.close();
+  }
 }
 
 /** The ranges of one source in order, with those that touch or overlap joined. */

@@ -6,6 +6,7 @@ import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { loadCheckpoint } from "../../../core/format/manifest.ts";
 import { fileOf } from "../../../core/oci/blob-files.ts";
+import { hashBlob, openBlob } from "../../../core/oci/blob-reader.ts";
 import { Store } from "../../../core/oci/store.ts";
 import { directoryKey } from "../../../core/workspace/directory-record.ts";
 import { expectFiles, randomSource } from "../../faults/world.ts";
@@ -141,7 +142,10 @@ describe("with several versions of a large file", () => {
 
     fs.truncateSync(path("data.bin"), 800 * KB);
     const shrunk = await save();
+    const reader = openBlob(store.blob(shrunk.shard));
     const { bytesFreed } = await run("gc", "--keep-last", "1", "--no-keep-tagged");
+    expect(hashBlob(reader)).toBe(shrunk.shard);
+    reader.close();
     expect(bytesFreed).toBeGreaterThan(2 * MB);
     expect(storeBytes()).toBeLessThan(MB);
     await expectOpens(shrunk.digest);
