@@ -12,6 +12,8 @@ export const LINE_START = '{"bento":';
 export const MAX_INLINE_BYTES = 256 * 1024;
 /** Lists of paths are cut to this length. */
 export const MAX_LISTED = 1000;
+/** A dry run compares no more changed paths than this. */
+export const MAX_CHANGES = 100_000;
 export const LEASE_MS = 60_000;
 
 /** What every request says about its side. */
@@ -91,6 +93,16 @@ export interface Requests {
   prefetch: { repository: string; blobs: BlobRef[] };
   receive: { digest: string; incoming: Incoming };
   open: OpenRequest;
+  /** Bundles those of the `wanted` ancestors of `digest` that may go and are cheap enough. */
+  sendHistory: { digest: string; wanted: string[]; toSandbox: boolean; destination: Destination };
+  /** Enters earlier checkpoints, from a bundle or a repository. Each line is a checkpoint and then its ancestors. */
+  receiveHistory: { lines: string[][]; checkpoints: string[]; incoming?: Incoming; repository?: string | undefined };
+  /** Notes the checkpoints at which this work has been migrated, newest first. */
+  recordHop: { hops: string[] };
+  /** For a dry run: what the source comes from, then how each side differs from the newest checkpoint that both do. */
+  ancestry: object;
+  targetChanges: { related: string[] };
+  sourceChanges: { base: string; paths: string[] };
   launch: LaunchRequest;
   /** Waits for `ms`, or until the workload exits. */
   settle: { ms: number };
@@ -104,6 +116,8 @@ export interface Requests {
   revert: {
     systemUndoId?: string | undefined;
     backup?: string | undefined;
+    /** For when no reply has named a backup: the `postponed` of a round that changed nothing. */
+    postponed?: string | undefined;
     wasEmpty: boolean;
     launched: boolean;
     earlierSidecar?: number | undefined;
@@ -145,6 +159,11 @@ export interface OpenRequest {
   again: boolean;
   /** Verifies, adapts to the new path and runs hooks. */
   final: boolean;
+  /** What the checkpoint comes from. If the target does too, its own changes stay. Empty for an exact copy. */
+  related: string[];
+  keepTimes: boolean;
+  /** The `postponed` of an interrupted run, whose last round may have made a backup that nobody was told of. */
+  postponed?: string | undefined;
   trust: boolean;
   allowExternal: boolean;
   /** Applies the checkpoint's system changes. `otherImage` says why the provider knows that they do not fit. */
@@ -180,8 +199,36 @@ const outgoing = z.object({
   /** The blob that holds the sealed files. */
   envelope: z.optional(digestSchema),
   attachments: digests,
-  /** Earlier checkpoints stay behind, but tell the target whether this one continues its history. */
+  /** Nearest first. They tell the target whether this checkpoint continues its history. */
   ancestors: digests,
+  /** The checkpoints at which the source's work was migrated before, newest first. */
+  hops: digests,
+});
+
+const objectId = z.string().check(z.regex(/^[\da-f]{40,64}$/));
+const refs = z.object({
+  ids: z.array(z.tuple([text, objectId])).check(z.maxLength(MAX_CHANGES)),
+  branch: z.optional(text),
+  head: z.optional(objectId),
+  stashes: z.array(z.object({ id: objectId, message: z.string() })).check(z.maxLength(MAX_CHANGES)),
+});
+const change = z.object({
+  path: text,
+  type: z.optional(z.enum(["file", "directory", "symlink"])),
+  installation: z.optional(text),
+  fingerprint: z.optional(text),
+});
+const sideDescription = z.object({
+  changes: z.array(change).check(z.maxLength(MAX_CHANGES)),
+  databases: texts,
+  repositories: z.array(z.object({ folder: text, now: refs, base: z.optional(refs) })).check(z.maxLength(MAX_LISTED)),
+  settings: z.optional(z.object({ before: z.string(), after: z.string() })),
+});
+
+export const mergeReport = z.object({
+  kept: texts,
+  conflicts: texts,
+  keptRefs: z.array(z.object({ repository: text, was: text, ref: text, id: objectId })).check(z.maxLength(MAX_LISTED)),
 });
 
 export const replySchemas = {
@@ -245,12 +292,24 @@ export const replySchemas = {
   open: z.object({
     digest: digestSchema,
     backup: z.optional(z.object({ workspaceId, digest: digestSchema, tag, created: z.boolean() })),
+    merged: z.optional(mergeReport),
+    /** The target has changes of its own, so it waits for the last round. This names the state that it stays in. */
+    postponed: z.optional(text),
+    /** The checkpoint's nearest ancestors that the target lacks. */
+    lacked: digests,
+    underMounts: texts,
     withheldFiles: texts,
     withheldSettings: texts,
     missingSecrets: texts,
     advice: texts,
     resume: z.optional(text),
   }),
+  sendHistory: z.object({ outgoing, checkpoints: digests }),
+  receiveHistory: nothing,
+  recordHop: nothing,
+  ancestry: z.object({ ancestors: digests, hops: digests }),
+  targetChanges: z.object({ base: z.optional(digestSchema), side: z.optional(sideDescription) }),
+  sourceChanges: sideDescription,
   launch: nothing,
   settle: z.object({ exit: z.optional(z.object({ exitCode: count, output: text })) }),
   confirm: nothing,

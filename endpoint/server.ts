@@ -1,4 +1,5 @@
 // The engine's side of a migration. See endpoint/protocol.ts.
+
 import { createInterface } from "node:readline";
 import type { Readable, Writable } from "node:stream";
 import { BentoError, toBentoError } from "../core/errors.ts";
@@ -7,8 +8,10 @@ import type { Progress } from "../core/operation.ts";
 import { describeAgent, findAgent, setUpAgent } from "./handlers/agent.ts";
 import { lacks, pack, prefetch } from "./handlers/bundle.ts";
 import { hello } from "./handlers/hello.ts";
+import { receiveHistory, recordHop, sendHistory } from "./handlers/history.ts";
 import { confirm, launch, settle, withdraw } from "./handlers/launch.ts";
 import { assertLockKept, renewLock } from "./handlers/lock.ts";
+import { ancestry, sourceChanges, targetChanges } from "./handlers/preview.ts";
 import { finish, freeze, release, renew } from "./handlers/processes.ts";
 import { remove } from "./handlers/remove.ts";
 import { run } from "./handlers/run.ts";
@@ -48,6 +51,12 @@ const handlers: { [Name in Method]: (side: OwnSide, params: Requests[Name]) => O
   prefetch,
   receive,
   open: openCheckpoint,
+  sendHistory,
+  receiveHistory,
+  recordHop,
+  ancestry,
+  targetChanges,
+  sourceChanges,
   launch,
   settle,
   confirm,

@@ -13,7 +13,7 @@ import {
   targetOptionsOf,
 } from "../options/target.ts";
 import { formatBytes, shortDigest } from "../output/format.ts";
-import { describeAgent, describeTarget } from "../output/migration-report.ts";
+import { describeAgent, describeMerge, describeTarget } from "../output/migration-report.ts";
 import { note } from "../output/notes.ts";
 import { fields, type Line, printLines } from "../output/styled.ts";
 
@@ -21,12 +21,21 @@ interface Flags extends TargetFlags {
   keepRunning?: boolean;
   removeSource?: boolean;
   dryRun?: boolean;
+  exact?: boolean;
+  history: boolean;
 }
 
 const SOURCE_STATES = {
   released: "its workload has ended, and its files are kept",
   kept: "left as it is",
   removed: "removed",
+};
+
+const TARGET_FILES = {
+  none: "would be created",
+  merged: "exists; it would be backed up, and keep the changes that only it has made",
+  replaced: "exists; what it holds would be backed up and replaced",
+  unknown: "exists; it would be backed up, and keep the changes that only it has made, which could not be read now",
 };
 
 export function define(command: Command): void {
@@ -42,7 +51,9 @@ export function define(command: Command): void {
   addSourceOptions(addTargetOptions(command))
     .option("--keep-running", "let the source's workload go on, which makes the migration a fork")
     .option("--remove-source", "delete the source once all of it has arrived")
-    .option("--dry-run", "check both sides and the route, and change nothing")
+    .option("--exact", "make the target an exact copy, without the changes that only it has made")
+    .option("--no-history", "leave the earlier checkpoints behind")
+    .option("--dry-run", "check both sides and the route, show what the target would keep, and change nothing")
     .action(async (_source: string, _target: string, _workload: string[], flags: Flags) => {
       const run = invocation(command);
       const { own, workload } = splitAtDashes(command.args);
@@ -52,7 +63,7 @@ export function define(command: Command): void {
           hint: "The target's command goes after --.",
         });
       }
-      const { keepRunning, removeSource } = flags;
+      const { keepRunning, removeSource, exact, history } = flags;
       const sides = { source, target, cwd: run.dir, command: workload };
       const options = {
         ...run.operation,
@@ -61,6 +72,8 @@ export function define(command: Command): void {
         ...sides,
         keepRunning,
         removeSource,
+        exact,
+        history,
       };
       if (flags.dryRun) {
         const plan = await planMigration(options);
@@ -92,12 +105,13 @@ function describePlan(plan: MigrationPlan): Line[] {
     [`Would migrate ${plan.source} to ${plan.target}`],
     ...fields([
       ["Route", describeRoute(plan)],
-      ["Target", plan.created ? "would be created" : "exists; what it holds would be backed up"],
+      ["Target", TARGET_FILES[plan.targetFiles]],
       ["Image", plan.image],
       ["Agent", describeAgent(plan.agent)],
       ["Command", plan.command?.map(shellWord).join(" ")],
       ["Source", plan.sourceInspected ? undefined : "stopped or without an engine, so its own settings were not read"],
     ]),
+    ...describeMerge(plan, true),
   ];
 }
 

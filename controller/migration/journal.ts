@@ -8,6 +8,7 @@ import { dataDir } from "../../core/fs/locations.ts";
 import { withLock } from "../../core/fs/lock.ts";
 import { digestOf, digestSchema, hexOf, parseJson } from "../../core/oci/spec.ts";
 import { type Env, envOf, type Operation } from "../../core/operation.ts";
+import { mergeReport } from "../../endpoint/protocol.ts";
 import { formatAddress } from "../../providers/address.ts";
 import type { Side } from "../side.ts";
 
@@ -24,6 +25,9 @@ const entrySchema = z.object({
   /** What the target held before, as a reference for `bento open`. */
   backups: z.array(z.string()),
   withheld: z.array(z.string()),
+  /** The state of a target that waits for the last round to be merged. */
+  postponed: z.optional(z.string()),
+  merged: z.optional(mergeReport),
 });
 
 export type JournalEntry = z.infer<typeof entrySchema>;

@@ -1,4 +1,5 @@
 import { hostname } from "node:os";
+import type { MergeReport } from "../../core/checkpoint/open/merge/merge.ts";
 import { BentoError, messageOf, withBentoErrors } from "../../core/errors.ts";
 import { envOf, operationOf } from "../../core/operation.ts";
 import type { Sandbox } from "../../providers/provider.ts";
@@ -18,11 +19,11 @@ import type { Sender } from "./rounds.ts";
 import { prepareSource, type Source } from "./source.ts";
 import type { TargetSpec } from "./target.ts";
 
-export interface MigrateResult {
+export interface MigrateResult extends MergeReport {
   source: string;
   target: string;
   workspaceId: string;
-  /** The checkpoint that the target was verified to equal. */
+  /** The checkpoint that the target was verified to equal, but for what is in `kept`. */
   digest: string;
   tag: string;
   route: "relay" | "registry";
@@ -188,7 +189,18 @@ async function prepare(
       mirror: route.mirror,
       transfer: createTransfer(side, handOver.recipient, route.repository),
     },
-    spec: { ...options, ...inherited, ...target, system, systemSource, allowExternal, route, handOver },
+    spec: {
+      ...options,
+      ...inherited,
+      ...target,
+      system,
+      systemSource,
+      allowExternal,
+      route,
+      handOver,
+      merges: !options.exact,
+      keepTimes: options.exact,
+    },
   };
 }
 
@@ -241,7 +253,7 @@ function summarize(
   journal: Journal,
   { route, sourceState }: { route: Route; sourceState: MigrateResult["sourceState"] },
 ): MigrateResult {
-  const { source, target, checkpoint, backups, withheld } = journal.entry;
+  const { source, target, checkpoint, backups, withheld, merged } = journal.entry;
   if (!checkpoint) throw new BentoError("CORRUPT", `The journal of the migration to ${target} names no checkpoint`);
   journal.clear();
   return {
@@ -255,6 +267,7 @@ function summarize(
     bytesSent: 0,
     sourceState,
     backups,
+    ...(merged ?? { kept: [], conflicts: [], keptRefs: [] }),
     withheld,
     unreadable: [],
     advice: [],

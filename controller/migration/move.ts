@@ -1,4 +1,5 @@
 // From a source that has been checked to a target that runs: afresh, or from where an interrupted run had got to.
+
 import { type Operation, operationOf } from "../../core/operation.ts";
 import type { Replies } from "../../endpoint/protocol.ts";
 import type { Sandbox } from "../../providers/provider.ts";
@@ -7,6 +8,7 @@ import { type ConnectedSide, connectSide } from "../side.ts";
 import { assertCompatible } from "./checks.ts";
 import { checkTimeLeft } from "./deadline.ts";
 import { describeProcesses, type Freeze, freezeSide, holdFreeze } from "./freeze.ts";
+import { carryHistory, recordHop } from "./history.ts";
 import { hasStarted, type Journal, newMigrationId } from "./journal.ts";
 import type { MigrateOptions } from "./plan.ts";
 import { capture, pause, preCopy, type Sender } from "./rounds.ts";
@@ -36,7 +38,7 @@ export interface TakenOver {
 }
 
 export type MoveOptions = Operation &
-  Pick<MigrateOptions, "keepRunning" | "removeSource"> &
+  Pick<MigrateOptions, "keepRunning" | "removeSource" | "history"> &
   Pick<Guards, "checkTarget">;
 
 export async function move(
@@ -56,7 +58,11 @@ export async function move(
     const onBackup = (reference: string): void =>
       journal.record({ backups: [...new Set([...journal.entry.backups, reference])] });
     const run = { disposable, resumed: journal.resumed, migrationId: journal.entry.id, transferId: journal.key };
-    const target = await prepareTarget({ ...spec, ...run, onBackup }, cleanup, now);
+    const merging = {
+      postponed: journal.entry.postponed,
+      onPostponed: (postponed: string) => journal.record({ postponed }),
+    };
+    const target = await prepareTarget({ ...spec, ...run, ...merging, onBackup }, cleanup, now);
     assertCompatible(side, target.side);
     options.checkTarget?.(side, target.side);
     sender.transfer.prefetchInto(target.side, now);
@@ -87,7 +93,16 @@ export async function move(
   if (options.removeSource && side.isolated && ignored.length > 0) {
     operation.onNote?.(`Ignored, so not migrated: ${ignored.join(", ")}`);
   }
-  journal.record({ step: "started", checkpoint: { digest, tag, workspaceId: side.hello.workspaceId }, withheld });
+  journal.record({
+    step: "started",
+    checkpoint: { digest, tag, workspaceId: side.hello.workspaceId },
+    withheld,
+    merged: opened.merged,
+  });
+  // The target is doing new work, so an interrupt must not roll it back now.
+  const toTheEnd = { ...operation, signal: undefined };
+  await recordHop(sender, target, digest, toTheEnd);
+  await carryHistory(sender, target, digest, options.history === false, toTheEnd);
   return { ...paused, freeze, created: target.created };
 }
 

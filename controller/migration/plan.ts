@@ -1,5 +1,6 @@
 // Step 1 of a migration: what can be known and refused before anything changes.
 
+import type { MergeReport } from "../../core/checkpoint/open/merge/merge.ts";
 import { BentoError, withBentoErrors } from "../../core/errors.ts";
 import { inside } from "../../core/fs/paths.ts";
 import { envOf, type Operation } from "../../core/operation.ts";
@@ -14,6 +15,7 @@ import { chooseRoute, explicitRepository, joinRoute, type RouteOptions } from ".
 import { assertRestored, checkVariables } from "./checks.ts";
 import { trustWorkspace, variablesFor } from "./hand-over.ts";
 import { inheritPorts } from "./ports.ts";
+import { previewTarget } from "./preview.ts";
 import { checkTargetOptions, type TargetOptions } from "./target.ts";
 
 export interface MigrateOptions extends RouteOptions, TargetOptions {
@@ -25,9 +27,13 @@ export interface MigrateOptions extends RouteOptions, TargetOptions {
   keepRunning?: boolean | undefined;
   /** Deletes the source, if all of it has arrived. */
   removeSource?: boolean | undefined;
+  /** Makes the target an exact copy, times included. By default the changes that only it has made stay. */
+  exact?: boolean | undefined;
+  /** Whether earlier checkpoints go along. Default: true. */
+  history?: boolean | undefined;
 }
 
-export interface MigrationPlan {
+export interface MigrationPlan extends MergeReport {
   source: string;
   target: string;
   route: "relay" | "registry";
@@ -39,6 +45,8 @@ export interface MigrationPlan {
   agent?: AgentSummary | undefined;
   /** False for a source that is stopped or has no engine: its own settings and command are then unknown. */
   sourceInspected: boolean;
+  /** What becomes of the target's files. With `unknown`, a side could not be read, and the lists are empty. */
+  targetFiles: "none" | "merged" | "replaced" | "unknown";
 }
 
 export async function locateSides(options: MigrateOptions): Promise<{ from: Side; to: Side }> {
@@ -141,6 +149,8 @@ export function planMigration(options: MigrateOptions): Promise<MigrationPlan> {
         const planned = target ? undefined : to.provider.variablesFor?.(providerOptions);
         await checkVariables({ source: side, original: source, existing: target, planned, given }, options);
       }
+      const preview = target && !options.exact ? await previewTarget(side, to, target, options) : "unrelated";
+      const fate = typeof preview === "object" ? "merged" : preview === "unknown" ? preview : "replaced";
       return {
         source: from.label,
         target: to.label,
@@ -151,6 +161,8 @@ export function planMigration(options: MigrateOptions): Promise<MigrationPlan> {
         command,
         agent: summaryOf(agent),
         sourceInspected: side !== undefined,
+        targetFiles: target ? fate : "none",
+        ...(typeof preview === "object" ? preview : { kept: [], conflicts: [], keptRefs: [] }),
       };
     } finally {
       await side?.endpoint.close();

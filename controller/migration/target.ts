@@ -83,6 +83,10 @@ export interface TargetSpec extends TargetOptions {
   handOver: HandOver;
   /** The sandbox that the system changes come straight from, which makes them trusted. */
   systemSource?: { scheme: string; imageId: string | undefined } | undefined;
+  /** Keeps the changes that only the target has made. Otherwise it becomes an exact copy. */
+  merges?: boolean | undefined;
+  /** Gives changed files their saved times, also in a target that has files. */
+  keepTimes?: boolean | undefined;
 }
 
 export interface TargetPlan extends TargetSpec {
@@ -94,6 +98,9 @@ export interface TargetPlan extends TargetSpec {
   transferId: string;
   /** Told how to get back what the target held, before anything else happens to it. */
   onBackup(reference: string): void;
+  /** The state of a target that waits for the last round: as an interrupted run left it, and as this one finds it. */
+  postponed?: string | undefined;
+  onPostponed?(state: string): void;
 }
 
 export interface Target {
@@ -105,6 +112,17 @@ export interface Target {
   takeOver(digest: string, incoming: Incoming | undefined, operation: Operation): Promise<Replies["open"]>;
   /** Waits until the workload has settled. From then on, a sandbox that restarts runs it again. */
   confirm(digest: string, operation: Operation): Promise<void>;
+  history(): SourceHistory;
+}
+
+/** What the rounds so far have shown of the source's history. */
+export interface SourceHistory {
+  /** Each round's checkpoint, followed by its ancestors. */
+  lines: string[][];
+  hops: string[];
+  /** The ancestors that the target lacks, nearest first. */
+  lacked: string[];
+  repository: string | undefined;
 }
 
 /** Creates, starts or adopts the target, and registers how to leave it as it was. */
@@ -138,7 +156,10 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
 
   const system = plan.system && connected.isolated ? systemRequest(plan, sandbox) : undefined;
   const copies: string[] = [];
+  const history: SourceHistory = { lines: [], hops: [], lacked: [], repository: route.repository };
+  const isNew = created || hello.isEmpty;
   let backup: string | undefined;
+  let postponed: string | undefined;
   let launched = false;
   const launch = { ...launchOf(plan, sandbox), env: { ...handOver.launch.env, ...(path && { PATH: path }) } };
   const ms = launch.command?.length ? settleMs({ ...operation, settle: plan.settle }) : 0;
@@ -151,7 +172,14 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
       await endpoint.close();
       await endpoint.call(
         "revert",
-        { backup, wasEmpty: hello.isEmpty, launched, earlierSidecar: hello.sidecarPid, systemUndoId: system?.undoId },
+        {
+          backup,
+          postponed,
+          wasEmpty: hello.isEmpty,
+          launched,
+          earlierSidecar: hello.sidecarPid,
+          systemUndoId: system?.undoId,
+        },
         later,
       );
     });
@@ -163,27 +191,51 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
     final: boolean,
     now: Operation,
   ): Promise<Replies["open"]> {
-    const again = copies.length > 0 || plan.resumed;
+    const again = (copies.length > 0 || plan.resumed) && (postponed === undefined || backup !== undefined);
+    if (incoming)
+      Object.assign(history, { lines: [...history.lines, [digest, ...incoming.ancestors]], hops: incoming.hops });
+    // The earlier rounds count too, in case the source has since gone back to before them.
+    const related = plan.merges && !isNew ? [...(history.lines.at(-1) ?? []), ...history.hops, ...copies] : [];
+    const keepTimes = isNew || plan.keepTimes === true;
+    const unreported = copies.length === 0 ? plan.postponed : undefined;
     copies.push(digest);
     const starts = final && connected.isolated && !sandbox.launch;
     const approvals = { trust: plan.trust ?? false, allowExternal: plan.allowExternal ?? false, system };
     const opened = await onRoute(now, () =>
-      endpoint.call("open", { digest, incoming, again, final, start: starts ? start : undefined, ...approvals }, now),
+      endpoint.call(
+        "open",
+        {
+          digest,
+          incoming,
+          again,
+          final,
+          related,
+          keepTimes,
+          postponed: unreported,
+          start: starts ? start : undefined,
+          ...approvals,
+        },
+        now,
+      ),
     );
     if (opened.digest !== digest)
       throw new BentoError("CORRUPT", `${label} opened ${opened.digest} instead of ${digest}`);
+    history.lacked = [...opened.lacked, ...history.lacked];
     const held = opened.backup;
     // In a target that began empty, a later round backs up only what opening has adapted, such as a git worktree.
     if (held && !hello.isEmpty && !plan.disposable && (held.created || !copies.includes(held.digest))) {
       backup ??= held.digest;
       if (held.created || !again) plan.onBackup(`${held.workspaceId}:${held.tag}`);
     }
+    if (postponed === undefined && opened.postponed !== undefined) plan.onPostponed?.(opened.postponed);
+    postponed ??= opened.postponed;
     return opened;
   }
 
   return {
     side: connected,
     created,
+    history: () => history,
     copy: async (digest, incoming, now) => void (await open(digest, incoming, false, now)),
     async takeOver(digest, incoming, now) {
       launched = connected.isolated;
@@ -268,12 +320,13 @@ async function awaitSandbox(side: Side, operation: Operation): Promise<Sandbox |
 }
 
 export function withheldBy(
-  { withheldFiles, withheldSettings, missingSecrets }: Replies["open"],
+  { withheldFiles, withheldSettings, missingSecrets, underMounts }: Replies["open"],
   { variables }: HandOver,
 ): string[] {
   return [
     ...withheldSettings.map((setting) => `setting ${setting} (needs --trust)`),
     ...withheldFiles.map((path) => `file ${path} (needs --allow-external)`),
+    ...underMounts.map((path) => `file ${path} (something else is mounted there)`),
     ...missingSecrets.map((path) => `the secrets of ${path} (the source has no key for them)`),
     ...variables.failures.map(({ name, reason }) => `variable ${name}: ${reason}`),
   ];

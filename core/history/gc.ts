@@ -8,6 +8,7 @@ import type { Store } from "../oci/store.ts";
 import { type Operation, operationOf } from "../operation.ts";
 import { openVault } from "../secrets/seal/vault.ts";
 import { listDirectoryRecords } from "../workspace/directory-record.ts";
+import { HOPS_KEPT, readHops } from "../workspace/hops.ts";
 import { loadWorkspace, type Workspace } from "../workspace/workspace.ts";
 import { rememberPruned } from "./ancestry.ts";
 import { readManifest } from "./attachments.ts";
@@ -147,7 +148,8 @@ function plan({ store, id, head }: Workspace, options: PruneOptions, sizes: Map<
     .concat(head, [...(options.keep ?? [])])
     .filter((digest): digest is string => digest !== undefined && sizes.has(digest));
   const history = listCheckpoints(store, id);
-  const staying = new Set([...retainedCheckpoints(history, options.policy, options.now), ...inUse]);
+  const hops = listDirectoryRecords(store).flatMap(({ dir }) => readHops(store, dir).slice(0, HOPS_KEPT));
+  const staying = new Set([...retainedCheckpoints(history, options.policy, options.now), ...hops, ...inUse]);
   for (const digest of options.discard ?? []) if (!inUse.includes(digest)) staying.delete(digest);
   if (options.maxBytes !== undefined) {
     const pinned = new Set([...pinnedCheckpoints(history, options.policy), ...inUse]);

@@ -24,6 +24,8 @@ export interface CheckpointSummary {
   created: string;
   message: string;
   parent?: string | undefined;
+  /** From `list`, where the parent is not in the history: the nearest ancestor that is. */
+  ancestor?: string | undefined;
   /** `host:directory` */
   origin?: string | undefined;
 }

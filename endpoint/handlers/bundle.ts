@@ -163,7 +163,7 @@ export async function lacks(side: OwnSide, { blobs }: Requests["lacks"]): Promis
 export async function unpack(
   side: OwnSide,
   store: Store,
-  manifest: string,
+  manifests: string[],
   { blobs, inline, envelope, deltas, partBytes }: Incoming,
 ): Promise<Buffer | undefined> {
   const file = bundleFile(side, "target");
@@ -188,14 +188,14 @@ export async function unpack(
   try {
     // A stored manifest is taken to mean that its blobs are there, so it comes last.
     await mapConcurrently(
-      placed.filter(({ digest }) => digest !== manifest),
+      placed.filter(({ digest }) => !manifests.includes(digest)),
       PARALLEL_BLOBS,
       take,
     );
     for (const { recipe, ...blob } of deltas) {
       await adoptRecipe(store, blob, decodeRecipe(inMemory.get(recipe) ?? Buffer.alloc(0), blob.digest), side);
     }
-    for (const last of placed.filter(({ digest }) => digest === manifest)) await take(last);
+    for (const last of placed.filter(({ digest }) => manifests.includes(digest))) await take(last);
   } finally {
     for (let part = 0; part * partBytes < offset; part++) rmSync(partFile(file, part), { force: true });
   }

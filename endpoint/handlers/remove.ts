@@ -5,6 +5,7 @@ import { SETTINGS_FILE } from "../../core/config/settings.ts";
 import { BentoError } from "../../core/errors.ts";
 import { isOutside } from "../../core/format/entry.ts";
 import { loadCheckpoint } from "../../core/format/manifest.ts";
+import { mountsIn } from "../../core/fs/mounts.ts";
 import { decodeName, toNative } from "../../core/fs/names.ts";
 import { retireSidecar } from "../../sidecar/workload.ts";
 import { MAX_LISTED, type Replies, type Requests } from "../protocol.ts";
@@ -38,6 +39,8 @@ export async function removeFiles(side: OwnSide, digest: string): Promise<string
     HEAD_FILE,
     ...entries.map(({ path }) => path).filter((path) => !isOutside(path)),
   ]);
+  // What is mounted here is someone else's too.
+  for (const { path } of mountsIn(side.dir, () => saved)) saved.delete(path);
   const left: string[] = [];
   const unlinked = new Set<number>();
 

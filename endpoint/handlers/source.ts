@@ -16,6 +16,7 @@ import { openVault } from "../../core/secrets/seal/vault.ts";
 import { lineageOf } from "../../core/sync/lineage.ts";
 import { isEnvelope } from "../../core/sync/referrers.ts";
 import { fetchCheckpoint, pushCheckpoints } from "../../core/sync/sync.ts";
+import { readHops } from "../../core/workspace/hops.ts";
 import { sidecarRecipients } from "../../sidecar/recipients.ts";
 import { type BlobRef, LEASE_MS, MAX_LISTED, type Outgoing, type Replies, type Requests } from "../protocol.ts";
 import { type OwnSide, workspaceOf } from "../side.ts";
@@ -115,8 +116,10 @@ async function sendCheckpoint(
   destination: Requests["send"]["destination"],
   isLaterRound = false,
 ): Promise<Outgoing> {
-  const { store, settings, env } = workspaceOf(side);
+  const { store, settings, env, dir } = workspaceOf(side);
   const { digest, size, manifest } = checkpoint;
+  const ancestors = (await lineageOf(store, workspaceId).chain(digest)).slice(1, MAX_LISTED);
+  const hops = readHops(store, dir);
   const { repository: remote, recipient } = destination;
   if (remote !== undefined) {
     const others = settings.recipients?.length ? await pushRecipients(settings, {}, env) : [];
@@ -137,7 +140,7 @@ async function sendCheckpoint(
     for (const { tag, keptAs } of pushed.diverged) {
       side.onNote?.(`${tag} in ${remote} has another history, and was left alone. This checkpoint is ${keptAs} there.`);
     }
-    return { digest, bytesSent: pushed.bytesSent, blobs: [], deltas: [], bases: [], attachments: [], ancestors: [] };
+    return { digest, bytesSent: pushed.bytesSent, blobs: [], deltas: [], bases: [], attachments: [], ancestors, hops };
   }
   const attached = attachmentEntries(store, workspaceId, digest)
     .filter((entry) => !isEnvelope(entry))
@@ -160,13 +163,14 @@ async function sendCheckpoint(
       .flatMap((base) => (store.hasBlob({ digest: base }) ? { digest: base, size: store.blobSize(base) ?? 0 } : []))
       .slice(0, MAX_LISTED),
     attachments: attached.map((entry) => entry.digest),
-    ancestors: (await lineageOf(store, workspaceId).chain(digest)).slice(1, MAX_LISTED),
+    ancestors,
+    hops,
   };
 }
 
-async function bundleOf(
+export async function bundleOf(
   side: OwnSide,
-  checkpoint: Checkpoint,
+  checkpoint: Pick<Checkpoint, "digest" | "label">,
   stored: BlobRef[],
   recipient: string,
 ): Promise<Outgoing> {
@@ -184,5 +188,6 @@ async function bundleOf(
     bases: [],
     attachments: [],
     ancestors: [],
+    hops: [],
   };
 }

@@ -46,7 +46,7 @@ test("between two stores, sealed files and attachments arrive, and a second move
   expect(JSON.stringify(await json(["inspect", "--referrers", "--dir", "back"]))).toContain("report.txt");
 
   appendFileSync(join(app, "src/main.ts"), "// more\n");
-  const second = await json(["migrate", "app", "back"]);
+  const second = await json(["migrate", "app", "back", "--exact"]);
   expect(second.bytesSent).toBeLessThan(100_000);
   expect(snapshot(path("back"))).toEqual(snapshot(app));
 });
@@ -72,10 +72,10 @@ test("a target's other work is backed up, and the printed command gets it back",
   const { bento, app, dir } = setUp();
   const other = writeTree(dir("other work"), { "thesis.tex": "years", "src/main.ts": "mine" });
   const before = snapshot(other);
-  const { stdout } = await bento(["migrate", "app", other]);
+  const { stdout } = await bento(["migrate", "app", other, "--exact"]);
   expect(snapshot(other)).toEqual(snapshot(app));
   const [, ref, where] = /Get it back with: bento open (\S+) --dir '(.*)'/.exec(stdout) ?? [];
-  expect((await bento(["open", ref, "--dir", where])).code).toBe(0);
+  expect((await bento(["open", ref, "--dir", where, "--keep-times"])).code).toBe(0);
   expect(snapshot(other)).toEqual(before);
 });
 

@@ -1,6 +1,8 @@
 export interface GraphNode {
   digest: string;
   parent?: string | undefined;
+  /** Stands in for a parent that is missing. */
+  ancestor?: string | undefined;
 }
 
 /** One line of the drawing: a checkpoint, or the place where lines of history part. */
@@ -15,7 +17,11 @@ function childrenFirst<Node extends GraphNode>(oldestFirst: Node[], byDigest: Ma
   return oldestFirst
     .flatMap((node) => {
       const unplaced: Node[] = [];
-      for (let next: Node | undefined = node; next && !placed.has(next); next = byDigest.get(next.parent ?? "")) {
+      for (
+        let next: Node | undefined = node;
+        next && !placed.has(next);
+        next = byDigest.get(next.ancestor ?? next.parent ?? "")
+      ) {
         placed.add(next);
         unplaced.push(next);
       }
@@ -48,7 +54,7 @@ export function drawGraph<Node extends GraphNode>(oldestFirst: Node[]): GraphRow
     }
     const own = [first, lanes.indexOf(undefined), lanes.length].find((lane) => lane >= 0) ?? 0;
     // No line is drawn to a parent that was pruned or never pulled.
-    lanes[own] = byDigest.get(node.parent ?? "")?.digest;
+    lanes[own] = byDigest.get(node.ancestor ?? node.parent ?? "")?.digest;
     const mark = lanes[own] ? "●" : "○";
     rows.push({ node, lanes: lanes.map((awaited, lane) => (lane === own ? mark : awaited ? "│" : " ")).join(" ") });
     trimLanes();

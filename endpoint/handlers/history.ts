@@ -1,0 +1,118 @@
+// A workspace's earlier checkpoints follow it to the target, once the pause is over.
+import { listShards } from "../../core/checkpoint/read/contents.ts";
+import { BentoError } from "../../core/errors.ts";
+import { isOutside } from "../../core/format/entry.ts";
+import { type Checkpoint, loadCheckpoint } from "../../core/format/manifest.ts";
+import { rememberPruned } from "../../core/history/ancestry.ts";
+import { listCheckpoints } from "../../core/history/tags.ts";
+import { parseRemote } from "../../core/oci/reference.ts";
+import { importSealed } from "../../core/secrets/seal/envelope.ts";
+import { fetchCheckpoint, recordCheckpoint } from "../../core/sync/sync.ts";
+import { addHops, HOPS_KEPT, readHops } from "../../core/workspace/hops.ts";
+import type { BlobRef, Replies, Requests } from "../protocol.ts";
+import { type OwnSide, workspaceOf } from "../side.ts";
+import { removeBundles, unpack } from "./bundle.ts";
+import { bundleOf } from "./source.ts";
+
+const MOST_CHECKPOINTS = 50;
+/** What history may add to a migration. A hop may add as much as the workspace's own size, if that is more. */
+const BUDGET_BYTES = 64 * 1024 * 1024;
+
+/** The leading ancestors that this side's history lacks. Those beyond one that it has were removed here on purpose. */
+export function lackedAncestors(side: OwnSide, workspaceId: string, ancestors: readonly string[]): string[] {
+  if (ancestors.length === 0) return [];
+  const listed = new Set(
+    workspaceOf(side)
+      .store.layout(workspaceId)
+      .read()
+      .map(({ digest }) => digest),
+  );
+  const known = ancestors.findIndex((digest) => listed.has(digest));
+  return ancestors.slice(0, known < 0 ? undefined : known);
+}
+
+export function sendHistory(
+  side: OwnSide,
+  { digest, wanted, toSandbox, destination }: Requests["sendHistory"],
+): Promise<Replies["sendHistory"]> {
+  const { store, dir } = workspaceOf(side);
+  return store.keepingBlobs(side, async () => {
+    const current = loadCheckpoint(store, digest);
+    const leavesThisMachine = toSandbox && !side.sandbox;
+    const mayLeave = leavesThisMachine ? await privacyCheck(side, current) : async () => true;
+    const known = new Set([...destination.known, ...current.shards.map((shard) => shard.digest)]);
+    const hops = readHops(store, dir)
+      .slice(0, HOPS_KEPT)
+      .filter((hop) => wanted.includes(hop));
+    const chosen: Checkpoint[] = [];
+    const blobs: BlobRef[] = [];
+    for (const candidate of new Set([...hops, ...wanted])) {
+      if (chosen.length === MOST_CHECKPOINTS) break;
+      const checkpoint = store.hasBlob({ digest: candidate }) ? loadCheckpoint(store, candidate) : undefined;
+      if (!checkpoint?.shards.every((shard) => store.hasBlob(shard))) continue;
+      const added = [...checkpoint.shards, checkpoint.manifest.config, checkpoint].filter(
+        (blob) => !known.has(blob.digest),
+      );
+      const budget = hops.includes(candidate) ? Math.max(BUDGET_BYTES, sizeOf(current.shards)) : BUDGET_BYTES;
+      if (sizeOf(blobs) + sizeOf(added) > budget || !(await mayLeave(checkpoint))) continue;
+      for (const blob of added) known.add(blob.digest);
+      blobs.push(...added);
+      chosen.push(checkpoint);
+    }
+    // Earlier values of secrets never go from this machine to a sandbox.
+    const sealed = leavesThisMachine ? [] : chosen.flatMap(({ label }) => label.sealed ?? []);
+    const outgoing = await bundleOf(side, { digest, label: { sealed } }, blobs, destination.recipient);
+    return { outgoing, checkpoints: chosen.map((checkpoint) => checkpoint.digest) };
+  });
+}
+
+function sizeOf(blobs: BlobRef[]): number {
+  return blobs.reduce((total, { size }) => total + size, 0);
+}
+
+/** A file may have been deleted or ignored to keep it from the sandbox, so a checkpoint that has one stays here. */
+async function privacyCheck(side: OwnSide, current: Checkpoint): Promise<(earlier: Checkpoint) => Promise<boolean>> {
+  const filesIn = async (shards: Checkpoint["shards"]): Promise<string[]> =>
+    (await listShards(workspaceOf(side).store, shards, side)).flatMap(({ entries }) =>
+      entries.flatMap(({ path, type }) => (type === "directory" && !isOutside(path) ? [] : path)),
+    );
+  const notIn = (other: Checkpoint, { shards }: Checkpoint): Checkpoint["shards"] =>
+    shards.filter(({ digest }) => !other.shards.some((shard) => shard.digest === digest));
+  return async (earlier) => {
+    if (earlier.label.scannedWith !== current.label.scannedWith) return false;
+    const now = new Set(await filesIn(notIn(earlier, current)));
+    return (await filesIn(notIn(current, earlier))).every((path) => now.has(path));
+  };
+}
+
+export function receiveHistory(
+  side: OwnSide,
+  { lines, checkpoints, incoming, repository }: Requests["receiveHistory"],
+): Promise<void> {
+  const { store, id, env } = workspaceOf(side);
+  return store.keepingBlobs(side, async () => {
+    // Also for the checkpoints that stay behind, so that the history has no gap.
+    const links = lines.flatMap((line) => line.slice(1).map((parent, at) => ({ digest: line[at] as string, parent })));
+    rememberPruned(store, id, links.reverse(), listCheckpoints(store, id));
+    if (incoming) {
+      const envelope = await unpack(side, store, checkpoints, incoming);
+      if (envelope) await importSealed(store, envelope, { env });
+      removeBundles(side);
+    }
+    for (const digest of checkpoints.slice(0, MOST_CHECKPOINTS).reverse()) {
+      if (repository === undefined) await recordCheckpoint(store, id, loadCheckpoint(store, digest), side);
+      else {
+        await fetchCheckpoint(store, { ...parseRemote(repository), digest }, { ...side, workspaceId: id }).catch(
+          (error) => {
+            if (!(error instanceof BentoError && error.code === "NOT_FOUND")) throw error;
+          },
+        );
+      }
+    }
+  });
+}
+
+export async function recordHop(side: OwnSide, { hops }: Requests["recordHop"]): Promise<void> {
+  const { store, dir } = workspaceOf(side);
+  addHops(store, dir, hops);
+}
