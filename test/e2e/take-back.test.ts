@@ -1,4 +1,4 @@
-import { existsSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { run } from "../support/move.ts";
@@ -54,16 +54,11 @@ test.each([[["--relay"]], [["--via", "file://layout"]]])("work comes back over t
   expect(snapshot(app)).toEqual(before);
 });
 
-test("a failed merge is rolled back, and --exact gives the source's files", async () => {
-  const { json, bento, app, root } = setUp();
-  writeTree(app, { "bento.yaml": `hooks:\n  post_restore: test ! -e ${root}/fail\n` });
+test("--exact gives the source's files", async () => {
+  const { json, app, root } = setUp();
   await json(["migrate", app, "away"]);
   const away = writeTree(join(root, "away"), { both: "theirs", theirs: "1" });
-  const before = snapshot(writeTree(app, { note: "mine", both: "mine" }));
-  writeFileSync(join(root, "fail"), "");
-  expect((await bento(["migrate", away, app])).code).toBe(11);
-  expect(snapshot(app)).toEqual(before);
-  rmSync(join(root, "fail"));
+  writeTree(app, { note: "mine", both: "mine" });
   expect(await json(["migrate", away, app, "--exact", "--dry-run"])).toMatchObject({
     targetFiles: "replaced",
     kept: [],
@@ -122,5 +117,22 @@ describeWith(["docker"], "with Docker", () => {
       "1\n",
       "mine\nbase\ntheirs",
     ]);
+  });
+
+  test("a merge whose workload fails is rolled back, and can be repeated", async () => {
+    const { json, bento, app } = setUp(services.env);
+    const name = uniqueName("merge");
+    onTestFinished(() => docker(["rm", "--force", "--volumes", name]).then(() => {}));
+    const inside = (script) => docker(["exec", "--workdir", "/workspace", name, "sh", "-c", script]);
+    await json(["migrate", app, `docker://${name}`, "--image", busyboxImage()]);
+    await inside("echo mine | tee note both");
+    writeTree(app, { both: "1", theirs: "1" });
+    const before = await inside("stat -c '%n %Y' note both theirs; cat note both theirs");
+    for (const command of [["/no/such/program"], ["sh", "-c", "exit 3"]]) {
+      expect((await bento(["migrate", app, `docker://${name}`, "--settle", "5", "--", ...command])).code).not.toBe(0);
+      expect(await inside("stat -c '%n %Y' note both theirs; cat note both theirs")).toBe(before);
+    }
+    expect(await json(["migrate", app, `docker://${name}`])).toMatchObject({ kept: ["note"], conflicts: ["both"] });
+    expect(await inside("cat both theirs")).toBe("11");
   });
 });
