@@ -27,6 +27,7 @@ export type Need =
   | "htpasswd"
   | "tmux"
   | "git"
+  | "mkfs.ext4"
   | "sqlite3"
   | "pg_ctlcluster"
   | "python3"
