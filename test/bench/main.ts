@@ -18,6 +18,7 @@ import { lookingIn } from "./looking-in.ts";
 import { type Bench, formatRow, fresh, type Row, storeOf } from "./measure.ts";
 import { migration } from "./migration.ts";
 import { sidecar } from "./sidecar.ts";
+import { system } from "./system.ts";
 import { installDependencies, makeWorkspace } from "./workspace.ts";
 
 const { values } = parseArgs({
@@ -76,7 +77,8 @@ const sections: Record<string, Section> = {
   local: { rows: () => local(bench) },
   pushes: { needs: ["registry"], rows: () => pushes(bench, registry) },
   migration: { needs: ["docker", "registry"], rows: () => migration(bench, registry) },
-  "looking-in": { needs: ["docker"], rows: () => lookingIn(bench) },
+  "looking-in": { needs: ["docker"], empty: true, rows: () => lookingIn(bench) },
+  system: { needs: ["docker", "registry"], empty: true, rows: () => system(bench, registry) },
   sidecar: { rows: () => sidecar(bench) },
   transcripts: { rows: () => transcripts(bench) },
   large: { rows: () => largeFile(bench) },

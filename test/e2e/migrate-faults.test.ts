@@ -32,13 +32,13 @@ const STEPS = {
 
 const writersIn = (name: string) => inside(name, "ps | grep -c '[t]ail -n 1 log' || true").then(Number);
 
-async function setUp() {
+async function setUp({ writer = WRITER, flags = [] } = {}) {
   const machine = scratch({ env: { ...services.env, BENTO_SETTLE: "0.1" } });
   const [source, target] = [containerName("source"), containerName("target")];
   await docker(["run", "--detach", "--name", source, "--workdir", "/workspace", busyboxImage(), "sleep", "600"]);
   await docker(["exec", "--interactive", source, "sh", "-c", "cat > data"], { input: randomBytes(400_000) });
-  await docker(["exec", "--detach", source, ...WRITER]);
-  const args = ["migrate", `docker://${source}`, `docker://${target}`, "--", ...WRITER];
+  await docker(["exec", "--detach", source, ...writer]);
+  const args = ["migrate", `docker://${source}`, `docker://${target}`, ...flags, "--", ...writer];
 
   /** Runs the migration, and `fault` just before it takes a step. */
   async function migrateWith(step: string, fault: (controller: { kill(signal: string): void }) => unknown) {
@@ -98,6 +98,24 @@ describeWith(["docker"], "a migration under faults", () => {
       expectContinues(await inside(target, "cat /workspace/log"), await inside(source, "cat /workspace/log"));
       expect(await inside(source, "grep -l '^State:.T' /proc/[0-9]*/status || true")).toBe("");
       expect(leftovers()).toEqual([]);
+    },
+  );
+
+  test.each(Array.from({ length: Math.ceil(ROUNDS / 4) }, (_, round) => round))(
+    "killing the controller at a random moment loses no system change (round %i)",
+    async (round) => {
+      const random = randomSource(`${SEED} system ${round}`);
+      const writer = ["sh", "-c", `cd /etc; ${WRITER[2]}`];
+      const { json, source, target, args, migrateWith, leftovers } = await setUp({ writer, flags: ["--system"] });
+      await inside(source, "rm /bin/vi; mkdir /srv; for i in $(seq 500); do echo $i > /srv/$i; done");
+      const [step, delayMs] = [random.pick(["the pre-copy", "the freeze", "the last open"]), random.below(150)];
+      const kill = (controller) => void setTimeout(() => controller.kill("SIGKILL"), delayMs);
+      const { stdout } = await migrateWith(step, kill);
+      if (stdout === "" && leftovers().length > 0) await json(args);
+      await expectWriting(target, "/etc/log");
+      expectContinues(await inside(target, "cat /etc/log"), await inside(source, "cat /etc/log"));
+      const state = "ls -A /bin/ /srv; cat /srv/*";
+      expect(await inside(target, state)).toBe(await inside(source, state));
     },
   );
 
