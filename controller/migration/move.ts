@@ -51,7 +51,10 @@ export async function move(
   const operation = operationOf(options);
   const { id, step } = journal.entry;
   // Once it may have run, a target can hold work of its own.
-  const disposable = step === "copying" && spec.existing?.info.labels[MIGRATION_LABEL] === id;
+  const isOurs = spec.existing?.info.labels[MIGRATION_LABEL] === id;
+  const disposable = step === "copying" && isOurs;
+  // What an unconfirmed workload wrote, the source's has written again since.
+  const merges = spec.merges && !(step === "starting" && isOurs);
   journal.record({ step: "copying", id: step === "copying" ? id : newMigrationId() });
 
   const prepare = async (now: Operation): Promise<Target> => {
@@ -59,6 +62,7 @@ export async function move(
       journal.record({ backups: [...new Set([...journal.entry.backups, reference])] });
     const run = { disposable, resumed: journal.resumed, migrationId: journal.entry.id, transferId: journal.key };
     const merging = {
+      merges,
       postponed: journal.entry.postponed,
       onPostponed: (postponed: string) => journal.record({ postponed }),
     };

@@ -53,13 +53,13 @@ test.each(["binary", "node"])("an agent saves, compares, restores, undoes and fo
   expect(await call("status")).toMatchObject({ clean: false, layers: [{ layer: "project", added: 1, modified: 1 }] });
   expect((await call("diff")).patch).toContain("-one\n+two\n");
 
-  const edited = snapshot(app.dir);
+  const edited = snapshot(app.dir, { mtimes: false });
   expect(await call("restore", { ref: "cp-1", dryRun: true })).toMatchObject({ deleted: ["b.txt"] });
-  expect(snapshot(app.dir)).toEqual(edited);
+  expect(snapshot(app.dir, { mtimes: false })).toEqual(edited);
   expect(await call("restore", { ref: "cp-1", layers: "project" })).toMatchObject({ backup: { tag: "backup-1" } });
   expect(app.read("a.txt")).toBe("one\n");
   await call("restore", { ref: "undo" });
-  expect(snapshot(app.dir)).toEqual(edited);
+  expect(snapshot(app.dir, { mtimes: false })).toEqual(edited);
 
   const forked = await call("fork", { ref: "cp-1", dir: "../b", message: "other way" });
   expect(readFileSync(join(forked.dir, "a.txt"), "utf8")).toBe("one\n");

@@ -120,7 +120,7 @@ describeWith(["registry"], "push and pull", () => {
     await b.json(["save"], there);
     await b.json(["push"], there);
     await a.json(["pull"], here);
-    await a.json(["open", "latest"], here);
+    await a.json(["open", "latest", "--keep-times"], here);
     expect(snapshot(here.cwd)).toEqual(snapshot(there.cwd));
   });
 

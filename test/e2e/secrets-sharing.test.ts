@@ -88,7 +88,7 @@ describe("keys and recipients", () => {
     const { stdout: envelope } = await owner.run(["secrets", "export", "cp-1", "--recipient", publicKey]);
     expect(leakedIn(Buffer.from(envelope), owner.secrets)).toEqual([]);
     expect((await inCopy(["secrets", "import", "-"], envelope)).code).toBe(0);
-    await inCopy(["open", ref]);
+    await inCopy(["open", ref, "--keep-times"]);
     expect(snapshot(friend.work)).toEqual(snapshot(owner.work));
   });
 });
@@ -143,7 +143,7 @@ describeWith(["registry"], "pushing secrets", () => {
     }
 
     expect((await other.ok("open", `${remote}:cp-1`, ANYWAY)).missingSecrets).toHaveLength(2);
-    await other.ok("open", `${remote}:cp-1`, "--private-key", keyFileOf(owner));
+    await other.ok("open", `${remote}:cp-1`, "--private-key", keyFileOf(owner), "--keep-times");
     expect(snapshot(other.work)).toEqual(snapshot(owner.work));
   });
 

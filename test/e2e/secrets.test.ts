@@ -172,7 +172,7 @@ describe("sealed files", () => {
     await ok("open", "cp-1");
     expect(existsSync(join(work, "new.js"))).toBe(false);
     expect(leaks(token, words)).toEqual([]);
-    await ok("open", "undo");
+    await ok("open", "undo", "--keep-times");
     expect(snapshot(work)).toEqual(before);
   });
 
