@@ -1,8 +1,10 @@
 // A large database that changes a little costs a sidecar and a migration what changed.
 
 import { execFileSync } from "node:child_process";
+import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
+import { generateKeyPair } from "../../core/secrets/seal/key-pair.ts";
 import { containerName, inside } from "../support/containers.ts";
 import { scratch } from "../support/scratch.ts";
 import { busyboxImage, describeWith, runTool, services, uniqueName } from "../support/services.ts";
@@ -24,12 +26,14 @@ describeWith(["registry", "skopeo", "umoci"], "a sidecar", () => {
   test("pushes little for each row, loses none to SIGKILL, and ends with a whole image", async () => {
     const remote = `${services.registry}/${uniqueName("rows")}`;
     const args = ["sidecar", "--remote", remote, "--debounce", "3600"];
-    const first = sandbox();
+    const env = { BENTO_SECRET_KEY: generateKeyPair().privateKey };
+    const first = sandbox({ env });
     sql(first.dir, FILL);
     const killed = first.start(args);
     await killed.logs("Pushed cp-1");
     for (let row = 1; row <= 4; row++) {
       sql(first.dir, "insert into t values (randomblob(1000))");
+      first.write(".env", `PASSWORD=sealed-${row}\n`);
       await first.json("save");
       await killed.logs(`Pushed bento-carrier-cp-${row + 1}`);
     }
@@ -39,10 +43,10 @@ describeWith(["registry", "skopeo", "umoci"], "a sidecar", () => {
     await killed.stop("SIGKILL");
     expect(await rowsForOtherTools(remote)).toBe(8000);
 
-    const second = sandbox();
+    const second = sandbox({ env });
     const replacement = second.start(args);
     await replacement.logs("Restored cp-5");
-    expect(rowsIn(second.dir)).toBe(8004);
+    expect([rowsIn(second.dir), readFileSync(join(second.dir, ".env"), "utf8")]).toEqual([8004, "PASSWORD=sealed-4\n"]);
     sql(second.dir, "insert into t values (randomblob(1000))");
     expect((await replacement.stop()).code).toBe(0);
     expect(replacement.output.stderr).toMatch(/Pushed bento-carrier-cp-6.*Pushed cp-6, latest as a whole image/s);
