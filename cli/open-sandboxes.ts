@@ -7,7 +7,7 @@ import { shortDigest } from "./output/format.ts";
 import { describeFailure, describeTarget, exitWithFirstFailure } from "./output/migration-report.ts";
 import { type Line, printLines } from "./output/styled.ts";
 
-const DIRECTORY_FLAGS = ["layers", "skipLayers", "path", "backup", "dryRun", "privateKey", "allowMissingSecrets"];
+const DIRECTORY_FLAGS = ["layers", "skipLayers", "path", "backup", "dryRun", "privateKey"];
 
 /** `bento open REF ADDRESS…` */
 export async function openInSandboxes(

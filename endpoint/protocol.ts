@@ -168,6 +168,8 @@ export interface OpenRequest {
   allowExternal: boolean;
   /** Applies the checkpoint's system changes. `otherImage` says why the provider knows that they do not fit. */
   system?: { undoId: string; isTrusted: boolean; otherImage?: string | undefined } | undefined;
+  /** Fails if project files lack their secrets, since a workload is to run on them. */
+  needsSecrets?: boolean | undefined;
   /** Started once the files are verified. */
   start?: LaunchRequest | undefined;
 }

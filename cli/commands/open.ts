@@ -28,6 +28,8 @@ const SANDBOX_FLAGS = [
   "image",
   "option",
   "shareLogin",
+  "devcontainer",
+  "devcontainerName",
   "settle",
   "agent",
   "prompt",
@@ -58,7 +60,7 @@ export function define(command: Command): void {
     .option("--trust", "approve the checkpoint's hooks and other sensitive settings")
     .option("--allow-external", "write files outside the workspace besides its agent sessions")
     .option("--private-key <file>", "the key that opens the checkpoint's secrets")
-    .option("--allow-missing-secrets", "exit with 0 even if secrets cannot be opened")
+    .option("--allow-missing-secrets", "exit with 0, and start sandboxes, even if secrets cannot be opened")
     .addOption(new Option("--force", "as in Go bento; has no effect").hideHelp());
   addTargetOptions(command)
     .option("--concurrency <count>", "how many sandboxes start at once", wholeNumber)

@@ -13,12 +13,15 @@ export interface TargetFlags {
   option?: Record<string, string>;
   agent?: string;
   prompt?: string;
+  devcontainer?: boolean;
+  devcontainerName?: string;
   tty?: boolean;
   system?: boolean;
   publish?: Port[];
   shareLogin?: boolean;
   settle?: number;
   allowMissingEnv?: boolean;
+  allowMissingSecrets?: boolean;
   logLevel?: LogLevel;
   trust?: boolean;
   allowExternal?: boolean;
@@ -43,6 +46,9 @@ export function addTargetOptions(command: Command): Command {
     .option("-t, --tty", "run the workload on a terminal (default: with an agent, or if the source's had one)")
     .option("--no-tty", "run it without one")
     .option("-p, --publish <[[host:]local:]port>", "publish a port of a new sandbox (repeatable)", portList)
+    .option("--devcontainer", "take the image, user, variables and ports from devcontainer.json")
+    .option("--devcontainer-name <name>", "the same, from .devcontainer/NAME/devcontainer.json")
+    .option("--no-devcontainer", "do not follow it, although the source did")
     .option("--share-login", "give sandboxes this machine's registry login, not a limited token or none")
     .option("--settle <seconds>", "how long the workload must live to count as started (default: 2)", seconds)
     .addOption(new Option("--log-level <level>", "log each step as JSON lines on stderr").choices(LOG_LEVELS));
@@ -52,7 +58,8 @@ export function addTargetOptions(command: Command): Command {
 export function addSourceOptions(command: Command): Command {
   return command
     .option("--trust", "approve the hooks and other sensitive settings that the source has")
-    .option("--allow-external", "also write files outside the workspace that are not its agent sessions");
+    .option("--allow-external", "also write files outside the workspace that are not its agent sessions")
+    .option("--allow-missing-secrets", "start the target even if files there lack their secrets");
 }
 
 export function targetOptionsOf(flags: TargetFlags): TargetOptions & RouteOptions {
@@ -69,6 +76,8 @@ export function targetOptionsOf(flags: TargetFlags): TargetOptions & RouteOption
     agent: flags.agent,
     prompt: flags.prompt,
     allowMissingEnv: flags.allowMissingEnv,
+    allowMissingSecrets: flags.allowMissingSecrets,
+    devcontainer: flags.devcontainerName ?? flags.devcontainer,
     tty: flags.tty,
     system: flags.system,
     ports: flags.publish,

@@ -3,6 +3,7 @@ import { envOf, type Operation, operationOf } from "../../core/operation.ts";
 import type { Replies } from "../../endpoint/protocol.ts";
 import { type AgentSummary, planAgent, summaryOf, workloadOf } from "../agent/plan.ts";
 import { withCleanup } from "../cleanup.ts";
+import { filesOfCheckpoint, loadDevcontainer } from "../devcontainer/load.ts";
 import { prepareHandOver, trustWorkspace } from "../migration/hand-over.ts";
 import { keyOf, newMigrationId, withSandboxLocks } from "../migration/journal.ts";
 import { mirrorCheckpoint } from "../migration/mirror.ts";
@@ -107,6 +108,9 @@ async function startOne(
   const agent = isolated
     ? await planAgent({ source, workspace, dir: source.hello.dir }, { ...options, ...operation })
     : undefined;
+  const ref = checkpoint.repository ? `${checkpoint.repository}@${digest}` : `${checkpoint.workspaceId}:${digest}`;
+  const files = filesOfCheckpoint(checkpoint.workspaceId, { ...operation, dir: options.dir, ref });
+  const container = await loadDevcontainer(files, side, { ...options, ...operation });
   const handOver = await prepareHandOver({
     ...operation,
     workspace,
@@ -118,6 +122,7 @@ async function startOne(
     ...workloadOf(agent, options),
     shareLogin,
     allowExternal,
+    allowMissingSecrets: options.allowMissingSecrets,
     dir: source.hello.dir,
   });
   const existing = await findSandbox(side, operation);
@@ -127,7 +132,18 @@ async function startOne(
     const transferId = keyOf(side.label);
     const onBackup = (reference: string): void => void backups.push(reference);
     const fresh = { disposable: false, resumed: false, migrationId: newMigrationId() };
-    const plan = { ...options, ...fresh, side, existing, transferId, route, handOver, onBackup };
+    const plan = {
+      ...options,
+      ...container?.options,
+      ...fresh,
+      container,
+      side,
+      existing,
+      transferId,
+      route,
+      handOver,
+      onBackup,
+    };
     const target = await prepareTarget(plan, cleanup, operation);
     const transfer = createTransfer(source, handOver.recipient, route.repository, shared);
     const request = { digest, origin: checkpoint.repository, destination: transfer.destination() };

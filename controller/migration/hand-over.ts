@@ -63,6 +63,8 @@ export interface HandOverOptions extends Operation {
   allowExternal?: boolean | undefined;
   /** The public keys that the source seals for, oldest first. */
   recipients?: readonly string[] | undefined;
+  /** Lets it start again on masked files. */
+  allowMissingSecrets?: boolean | undefined;
   /** Where `file` and `exec` references are resolved. */
   dir: string;
 }
@@ -101,6 +103,7 @@ export async function prepareHandOver(options: HandOverOptions): Promise<HandOve
     );
   }
   if (options.allowExternal) sidecarEnv.BENTO_ALLOW_EXTERNAL = "1";
+  if (options.allowMissingSecrets) sidecarEnv.BENTO_ALLOW_MISSING_SECRETS = "1";
   if (env.BENTO_PLAINHTTP) sidecarEnv.BENTO_PLAINHTTP = env.BENTO_PLAINHTTP;
   if (agent) {
     sidecarEnv.BENTO_AGENT_VERSION = agent.version;

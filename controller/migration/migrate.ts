@@ -5,6 +5,8 @@ import { envOf, operationOf } from "../../core/operation.ts";
 import type { Sandbox } from "../../providers/provider.ts";
 import { type AgentSummary, planAgent, summaryOf, workloadOf } from "../agent/plan.ts";
 import { type Cleanup, withCleanup } from "../cleanup.ts";
+import { filesOfSide, loadDevcontainer } from "../devcontainer/load.ts";
+import { withContainerVariables } from "../devcontainer/set-up.ts";
 import { findSandbox, requireSandbox, type Side } from "../side.ts";
 import { chooseRoute, explicitRepository, isRegistry, joinRoute, type Route } from "../transfer/route.ts";
 import { createTransfer } from "../transfer/transfer.ts";
@@ -153,7 +155,8 @@ async function prepare(
   // If an interrupted run of this migration released the source, its workload is still ours to start.
   const hello = { ...side.hello, released: side.hello.released && !hasStarted(journal) };
   const dir = side.isolated ? (options.cwd ?? process.cwd()) : side.hello.dir;
-  const own = inherit(side, original, hello, target.side, options);
+  const container = await loadDevcontainer(filesOfSide(side, operation), target.side, options);
+  const own = inherit(side, original, hello, target.side, { ...options, ...container?.options });
   const agent = isolated
     ? await planAgent({ source: side, workspace, inherited: own.command, dir }, options)
     : undefined;
@@ -176,7 +179,13 @@ async function prepare(
   if (inherited.command && !hasStarted(journal)) {
     const planned = target.existing ? undefined : target.side.provider.variablesFor?.(inherited.providerOptions ?? {});
     await checkVariables(
-      { source: side, original, existing: target.existing, planned, given: handOver.variables },
+      {
+        source: side,
+        original,
+        existing: target.existing,
+        planned,
+        given: withContainerVariables(handOver.variables, container),
+      },
       options,
     );
   }
@@ -197,6 +206,7 @@ async function prepare(
       systemSource,
       allowExternal,
       route,
+      container,
       handOver,
       merges: !options.exact,
       keepTimes: options.exact,

@@ -7,6 +7,8 @@ import { MANAGED_LABEL, type Port, type Sandbox, type SandboxSpec } from "../../
 import { installAgent } from "../agent/install.ts";
 import type { AgentOptions } from "../agent/plan.ts";
 import type { Cleanup } from "../cleanup.ts";
+import { DEVCONTAINER_LABEL, type Devcontainer } from "../devcontainer/load.ts";
+import { prepareSetUp } from "../devcontainer/set-up.ts";
 import { loadEngine } from "../engine/load.ts";
 import { type ConnectedSide, connectSide, findSandbox, type Side } from "../side.ts";
 import { joinRoute, type Route } from "../transfer/route.ts";
@@ -37,10 +39,14 @@ export interface TargetOptions extends AgentOptions {
   ports?: readonly Port[] | undefined;
   /** Carries what the sandbox has changed since its image. Default: as the source does, or as bento.yaml says. */
   system?: boolean | undefined;
+  /** Follows the workspace's devcontainer.json, or that of the folder with this name in `.devcontainer`. Default: as the source did. */
+  devcontainer?: boolean | string | undefined;
   /** Approves the checkpoint's hooks and other sensitive settings. */
   trust?: boolean | undefined;
   /** Writes files outside the workspace that are not its agent sessions. */
   allowExternal?: boolean | undefined;
+  /** Lets a sandbox start although project files are masked, or credential files are missing. */
+  allowMissingSecrets?: boolean | undefined;
   /** Lets sandboxes have this machine's registry login. Without it they get a limited token that expires, or none. */
   shareLogin?: boolean | undefined;
   /** For how many seconds the workload must live, unless it exits with 0. Default: `BENTO_SETTLE`, else 2. */
@@ -81,6 +87,7 @@ export interface TargetSpec extends TargetOptions {
   existing: Sandbox | undefined;
   route: Route;
   handOver: HandOver;
+  container?: Devcontainer | undefined;
   /** The sandbox that the system changes come straight from, which makes them trusted. */
   systemSource?: { scheme: string; imageId: string | undefined } | undefined;
   /** Keeps the changes that only the target has made. Otherwise it becomes an exact copy. */
@@ -143,9 +150,11 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
   cleanup.always(`disconnect from ${label}`, () => endpoint.close());
   Object.assign(endpoint.context.env, handOver.engineEnv);
   const onRoute = await joinRoute(connected, route, "pull", operation);
+  const setUp = plan.container && (await prepareSetUp(plan.container, connected, created, operation));
+  const env = { ...setUp?.env, ...handOver.launch.env };
   const { agent } = handOver;
   const installing = { ...operation, registry: route.repository, shareLogin: route.shareLogin };
-  const path = agent && (await installAgent(connected, agent, handOver.launch.env, installing));
+  const path = agent && (await installAgent(connected, agent, env, installing));
 
   // Its sidecar would save and push half-copied states, and its workload would write among them.
   const frozen = connected.isolated && hello.sidecarPid !== undefined;
@@ -161,9 +170,10 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
   let backup: string | undefined;
   let postponed: string | undefined;
   let launched = false;
-  const launch = { ...launchOf(plan, sandbox), env: { ...handOver.launch.env, ...(path && { PATH: path }) } };
+  const launch = { ...launchOf(plan, sandbox), env: { ...env, ...(path && { PATH: path }) } };
   const ms = launch.command?.length ? settleMs({ ...operation, settle: plan.settle }) : 0;
   const start = { launch, provisional: ms > 0, prompt: agent?.prompt };
+  const launchesLater = sandbox.launch !== undefined || setUp?.run !== undefined;
   /** The sidecar runs the workload, and not the provider. */
   let supervised = true;
   if (!created) {
@@ -199,8 +209,9 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
     const keepTimes = isNew || plan.keepTimes === true;
     const unreported = copies.length === 0 ? plan.postponed : undefined;
     copies.push(digest);
-    const starts = final && connected.isolated && !sandbox.launch;
+    const starts = final && connected.isolated && !launchesLater;
     const approvals = { trust: plan.trust ?? false, allowExternal: plan.allowExternal ?? false, system };
+    const needsSecrets = connected.isolated && !plan.allowMissingSecrets;
     const opened = await onRoute(now, () =>
       endpoint.call(
         "open",
@@ -209,6 +220,7 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
           incoming,
           again,
           final,
+          needsSecrets,
           related,
           keepTimes,
           postponed: unreported,
@@ -240,13 +252,14 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
     async takeOver(digest, incoming, now) {
       launched = connected.isolated;
       const opened = await open(digest, incoming, true, now);
+      await setUp?.run?.(launch.env, now);
       supervised = !(await sandbox.launch?.(launch, now));
       if (agent && !supervised) {
         throw new BentoError("USAGE", `The provider of ${label} starts workloads itself, so it cannot run --agent`, {
           hint: "Name a new sandbox, or use an image that has the agent and give its command after --.",
         });
       }
-      if (sandbox.launch && supervised) await endpoint.call("launch", start, now);
+      if (launchesLater && supervised) await endpoint.call("launch", start, now);
       return opened;
     },
     async confirm(digest, now) {
@@ -296,7 +309,12 @@ async function obtainSandbox(plan: TargetPlan, cleanup: Cleanup, operation: Oper
     image: plan.image,
     workspace: address.workspace,
     ports,
-    labels: { ...labels, [MANAGED_LABEL]: "true", [MIGRATION_LABEL]: plan.migrationId },
+    labels: {
+      ...labels,
+      ...(plan.container && { [DEVCONTAINER_LABEL]: plan.container.name }),
+      [MANAGED_LABEL]: "true",
+      [MIGRATION_LABEL]: plan.migrationId,
+    },
     options: plan.providerOptions ?? {},
     launch: plan.handOver.launch,
     engine: (architecture) => loadEngine(architecture, operationOf(operation)),

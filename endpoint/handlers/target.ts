@@ -1,5 +1,6 @@
 import { isOnlyTouched, type Pair } from "../../core/checkpoint/diff/change.ts";
 import { compareStored } from "../../core/checkpoint/diff/stored.ts";
+import { refuseMissingSecrets } from "../../core/checkpoint/open/missing-secrets.ts";
 import { open, openMerging } from "../../core/checkpoint/open/open.ts";
 import type { MergedOpen } from "../../core/checkpoint/open/restore.ts";
 import { SETTINGS_FILE } from "../../core/config/settings.ts";
@@ -74,6 +75,8 @@ export async function openCheckpoint(side: OwnSide, request: Requests["open"]): 
   const backup = earlier
     ? { ...earlier, tag: bestTag(store.layout(earlier.workspaceId).read(), earlier.digest) ?? PRE_OPEN, created: true }
     : opened.backup;
+  if (request.needsSecrets)
+    refuseMissingSecrets(opened.missingSecrets, "Import the key that opens them where they come from");
   if (request.start) await launch(side, request.start);
   if (final) removeBundles(side);
   return {

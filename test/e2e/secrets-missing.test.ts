@@ -2,8 +2,10 @@ import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { generateKeyPair } from "../../core/secrets/seal/key-pair.ts";
+import { containerName, inside } from "../support/containers.ts";
 import { commit, git } from "../support/git.ts";
 import { scratch } from "../support/scratch.ts";
+import { busyboxImage, describeWith, docker, services } from "../support/services.ts";
 import { sandbox } from "../support/sidecar.ts";
 import { githubToken } from "../support/tokens.ts";
 import { writeTree } from "../support/tree.ts";
@@ -53,4 +55,28 @@ test("a sidecar that was refused gets the secrets once it has the key", async ()
   expect((await second.run([])).code).toBe(10);
   expect(await second.run([], env)).toMatchObject({ code: 0 });
   expect(["a.js", ".env"].map((file) => readFileSync(join(second.dir, file), "utf8"))).toEqual([token, "A=1\n"]);
+});
+
+describeWith(["docker"], "a sandbox whose files would be masked", () => {
+  test("is not started by open, migrate or drain until allowed", async () => {
+    const [owner, guest] = [scratch(), scratch({ env: services.env })];
+    const cwd = writeTree(owner.dir("app"), { "bento.yaml": "secrets:\n  mode: scrub\n", "a.js": githubToken() });
+    const remote = `file://${owner.root}/layout`;
+    await owner.json(["save"], { cwd });
+    await owner.json(["push", remote], { cwd });
+    const name = containerName("masked");
+    const copy = join(guest.dir("fleet"), name);
+    await guest.json(["open", remote, copy, ANYWAY]);
+
+    const image = ["--image", busyboxImage()];
+    const migrate = ["migrate", copy, `docker://${name}`, ...image, "--settle", "0"];
+    const drain = ["drain", join(guest.root, "fleet"), "--to", "docker://", ...image];
+    for (const args of [["open", "latest", `docker://${name}`, ...image], drain, [...migrate, "--", "sleep", "600"]]) {
+      const { code, stdout, stderr } = await guest.bento(args, { cwd: copy });
+      expect([code, stdout + stderr]).toEqual([10, expect.stringContaining("lack their secrets: a.js")]);
+      expect(await docker(["ps", "-aq", "--filter", `name=${name}`])).toBe("");
+    }
+    await guest.json([...migrate, ANYWAY, "--", "sleep", "600"]);
+    expect(await inside(name, "cat /workspace/a.js")).toContain("SCRUBBED");
+  });
 });
