@@ -9,7 +9,7 @@ import { storeDir } from "../fs/locations.ts";
 import { withLock } from "../fs/lock.ts";
 import { Store } from "../oci/store.ts";
 import { type Env, envOf, type Operation } from "../operation.ts";
-import { type DirectoryRecord, directoryKey, readDirectoryRecord } from "./directory-record.ts";
+import { type DirectoryRecord, directoryKey, readDirectoryRecord, recordWrittenAt } from "./directory-record.ts";
 import { currentSettings, keepsSettings } from "./kept-settings.ts";
 
 /** A working directory, with its settings and its place in the store. Loading one writes nothing. */
@@ -90,4 +90,10 @@ export function withWorkspaceLock<T>(
       work(loadWorkspace(dir, { env, store, mayBeMissing: true })),
     ),
   );
+}
+
+/** Whether the directory is a new one, at a path where the store remembers another. */
+export function isRecreated({ dir, store, settingsText }: Workspace): boolean {
+  const stat = settingsText === undefined ? statSync(dir, { throwIfNoEntry: false }) : undefined;
+  return (stat?.birthtimeMs ?? 0) > (recordWrittenAt(store, dir) ?? Infinity);
 }

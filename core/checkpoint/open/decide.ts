@@ -69,6 +69,6 @@ export function finishStaging(
     prestaged && !request.workspace.record?.deletedOwners ? [] : keepOwners(request, existing, staging, plan);
   let times: NewTimes = { written: [], touched: [] };
   if (request.options.repair) times = copyTimes(existing, staging, plan);
-  else if (staging.keepTimes && !plan.exactTimes) times = freshenTimes(contents.goal, existing, staging, plan);
+  else if (staging.keepTimes && !plan.exactTimes) times = freshenTimes(request, contents.goal, existing, staging, plan);
   return { ...times, written: times.written.concat(owned) };
 }

@@ -9,6 +9,7 @@ import { isFromGoBento } from "../../format/manifest.ts";
 import { utimesValue } from "../../fs/io.ts";
 import { toNative } from "../../fs/names.ts";
 import type { Scan } from "../../workspace/scan.ts";
+import { isRecreated } from "../../workspace/workspace.ts";
 import type { Existing, OpenRequest } from "./context.ts";
 import type { Goal, Wanted } from "./goal.ts";
 import type { Plan } from "./plan.ts";
@@ -43,13 +44,24 @@ export interface NewTimes {
 }
 
 /** Gives the staged files the current time, in the order that their saved times have. */
-export function freshenTimes(goal: Goal, { dir, scan }: Existing, staging: Staging, plan: Plan): NewTimes {
+export function freshenTimes(
+  { workspace, checkpoint }: OpenRequest,
+  goal: Goal,
+  { dir, scan }: Existing,
+  staging: Staging,
+  plan: Plan,
+): NewTimes {
   const isInput = ({ entry: { path, type }, shard }: Wanted): boolean =>
     type === "file" && !isOutside(path) && shard?.layer !== "build-cache" && !`/${path}`.includes("/.git/");
   const isOwn = (wanted: Wanted): boolean => isInput(wanted) && wanted.shard?.layer !== "deps";
+  // No build here has seen an earlier version of a file that another workspace's directory lacks.
+  const isOtherWork =
+    scan.ignored.length === 0 && (workspace.id !== checkpoint.label.workspaceId || isRecreated(workspace));
   // Installers give new dependencies old times too, so builds do not rely on those.
   const chosen = new Set(
-    [...plan.writes].filter((each) => isOwn(each) || (isInput(each) && scan.found.has(each.entry.path))),
+    [...plan.writes].filter(
+      (each) => (isOwn(each) && !isOtherWork) || (isInput(each) && scan.found.has(each.entry.path)),
+    ),
   );
   if (chosen.size === 0) return { written: [], touched: [] };
   // All names of a file share its time.

@@ -1,14 +1,16 @@
 import { type Checkpoint, loadCheckpoint } from "../../../format/manifest.ts";
 import type { Operation } from "../../../operation.ts";
 import { lineageOf } from "../../../sync/lineage.ts";
-import type { Workspace } from "../../../workspace/workspace.ts";
+import { isRecreated, type Workspace } from "../../../workspace/workspace.ts";
 
 /** The newest checkpoint that this directory comes from, among those that the other side comes from. */
 export async function commonCheckpoint(
-  { store, id, head }: Workspace,
+  workspace: Workspace,
   theirs: readonly string[],
   { onNote }: Operation,
 ): Promise<Checkpoint | undefined> {
+  const { store, id, head } = workspace;
+  if (isRecreated(workspace)) return undefined;
   const known = new Set(theirs);
   const digest = head && (await lineageOf(store, id).chain(head)).find((own) => known.has(own));
   if (!digest) return undefined;
