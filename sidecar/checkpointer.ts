@@ -10,6 +10,7 @@ import type { SaveRequest, SidecarStatus } from "./control/protocol.ts";
 import { type Log, logFailure, noteOnce } from "./log.ts";
 import { DEFAULT_DEBOUNCE_MS, DEFAULT_MAX_WAIT_MS, DEFAULT_MESSAGE, type SidecarOptions } from "./options.ts";
 import { Latest } from "./remote/latest.ts";
+import { Predecessor, type PredecessorOptions } from "./remote/predecessor.ts";
 import { remotePruner } from "./remote/prune.ts";
 import { Sender } from "./remote/push.ts";
 import { Pusher } from "./remote/pusher.ts";
@@ -43,6 +44,8 @@ export class Checkpointer {
   private systemError: string | undefined;
   private readonly systemEveryMs: number;
   private readonly message: string;
+  private predecessor: Predecessor | undefined;
+  private readonly following: Omit<PredecessorOptions, "claim"> | undefined;
   private lease: NodeJS.Timeout | undefined;
   /** Runs requested and final pushes one at a time. */
   private turns: Promise<unknown> = Promise.resolve();
@@ -68,6 +71,7 @@ export class Checkpointer {
     const pushed = sender && (() => sender.pushed());
     this.pins = pins;
     this.latest = latest;
+    this.following = common && latest && { ...common, latest, allowExternal: options.allowExternal };
     this.sender = sender;
     this.housekeeping = new Housekeeping({ dir, env, log, counters, pins, pushed, maxStoreBytes: options.maxStore });
     this.watcher = new Watcher({
@@ -108,8 +112,9 @@ export class Checkpointer {
     this.latest?.start(inheritance);
     for (const digest of inheritance.unpushed) this.pusher?.offer(digest, Date.now());
     this.resume(firstScanInMs);
-    const { predecessor } = inheritance;
-    void this.watchRemote(predecessor && predecessor.ended === undefined ? LOOK.oftenForMs : 0);
+    const { predecessor: claim } = inheritance;
+    if (this.following && claim && claim.ended === undefined) this.predecessor = new Predecessor({ ...this.following, claim });
+    void this.watchRemote(this.predecessor ? LOOK.oftenForMs : 0);
   }
 
   /** From now on, system changes are saved too: at intervals, on request and at the end. */
@@ -169,7 +174,7 @@ export class Checkpointer {
     this.state = "frozen";
     clearTimeout(this.lease);
     this.lease = setTimeout(() => this.thaw(), leaseMs);
-    await Promise.all([this.watcher.schedule.pause(), this.pusher?.pause()]);
+    await Promise.all([this.watcher.schedule.pause(), this.pusher?.pause(), this.predecessor && this.turns]);
   }
 
   thaw(): void {
@@ -202,6 +207,7 @@ export class Checkpointer {
     // If the save fails, the previous checkpoint is still pushed.
     await saving.catch(() => this.watcher.close());
     await this.pusher?.pause((endsAt - Date.now()) / 2);
+    await this.followPredecessor(AbortSignal.any([signal, timeShare(endsAt)]));
     if (this.pusher?.isIdle) await this.lookAtRemote(AbortSignal.any([signal, timeShare(endsAt)]));
     const pushHead = (): Promise<void> =>
       this.persist("push", endsAt, () => this.inTurn((pusher) => pusher.pushHead(signal)));
@@ -254,8 +260,26 @@ export class Checkpointer {
     const started = Date.now();
     while (this.latest && this.state !== "retired" && this.state !== "stopping") {
       await sleep(Date.now() - started < oftenForMs ? LOOK.oftenMs : LOOK.seldomMs, undefined, { ref: false });
+      if (this.state === "watching") await this.followPredecessor(new AbortController().signal);
       if (this.state === "watching" && this.pusher?.isIdle) await this.lookAtRemote(new AbortController().signal);
     }
+  }
+
+  private async followPredecessor(signal: AbortSignal): Promise<void> {
+    const { predecessor, watcher, message } = this;
+    const digest = await predecessor?.lateCheckpoint(signal);
+    if (!predecessor || !digest) return;
+    await this.inTurn(async () => {
+      const isActive = (): boolean => this.state === "watching" || this.state === "stopping";
+      if (!isActive()) return;
+      await watcher.schedule.pause({ letFinish: true });
+      try {
+        // Saved at once, because the head that it leaves lacks this sandbox's own changes.
+        if (await predecessor.follow(digest, signal)) await watcher.save({ message, unattended: true, skipHooks: true });
+      } finally {
+        if (this.state === "watching") watcher.schedule.resume();
+      }
+    }).catch((error) => logFailure(this.log, "error", "Could not save", error));
   }
 
   /** Another sidecar can move `latest` while this one has nothing to push. */

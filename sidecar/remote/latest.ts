@@ -21,6 +21,9 @@ import { outranks, PATIENCE_MS, takesLatest } from "./precedence.ts";
 import { IMPATIENT, type Inheritance } from "./restore.ts";
 import { newStanding, readStanding, type Standing, writeStanding } from "./standing.ts";
 
+/** Names the last work of a sidecar that stopped while it was set aside, so that its replacement finds it. */
+const SET_ASIDE_TAG = "set-aside";
+
 export interface LatestOptions {
   dir: string;
   env: Env;
@@ -56,6 +59,8 @@ export class Latest {
   private mayRenew = false;
   /** What `latest` named at the last look. */
   private seen: string | undefined;
+  /** What `latest` named when this sidecar last took it. */
+  private displaced: string | undefined;
 
   constructor(options: LatestOptions) {
     this.options = options;
@@ -115,6 +120,20 @@ export class Latest {
     }
   }
 
+  /** Looks at the checkpoints that can be another sidecar's newest, the likeliest first. */
+  others<T>(signal: AbortSignal, look: (digests: string[], repository: Repository) => Promise<T>): Promise<T> {
+    const find = async (repository: Repository): Promise<T> => {
+      const named = await Promise.all([SET_ASIDE_TAG, LATEST].map((tag) => repository.resolve(tag)));
+      const { restored } = this.inheritance;
+      return look([...named, this.displaced].flatMap((digest) => (digest && digest !== restored ? digest : [])), repository);
+    };
+    return this.connect(signal, find, IMPATIENT);
+  }
+
+  noteRestored(digest: string): void {
+    this.inheritance = { ...this.inheritance, restored: digest };
+  }
+
   /** Gives a name on the remote to a checkpoint that is there. */
   name(digest: string, nameOf: (sequence: string) => string, signal: AbortSignal): Promise<string | undefined> {
     return this.connect(signal, async (repository) => {
@@ -134,7 +153,7 @@ export class Latest {
       if ((await readClaim(repository))?.id === this.standing.id) await this.write(repository, Date.now());
     };
     try {
-      if (setAside) await this.name(setAside.local, () => aliasOf(LATEST, setAside.local), signal);
+      if (setAside) await this.connect(signal, (repository) => nameSetAside(repository, setAside.local));
       else if (this.isAnnounced) await this.connect(signal, endClaim, IMPATIENT);
     } catch (error) {
       logFailure(this.options.log, "debug", "Could not tell the remote of the end", error);
@@ -195,7 +214,7 @@ export class Latest {
     if (!outranks(this.claim(), holder)) await this.renew(repository);
     else if (holder?.id !== this.standing.id) await this.write(repository);
     await send(true);
-    [this.seen, this.setAside] = [diverged.local, undefined];
+    [this.seen, this.setAside, this.displaced] = [diverged.local, undefined, diverged.remote];
     if (diverged.remote === this.inheritance.lostHead) return;
     const keptAs = aliasOf(LATEST, diverged.remote);
     log.warn(
@@ -249,6 +268,11 @@ export class Latest {
   private workspace(): Workspace {
     return loadWorkspace(this.options.dir, { env: this.options.env, mayBeMissing: true });
   }
+}
+
+async function nameSetAside(repository: Repository, digest: string): Promise<void> {
+  const raw = await repository.getManifest(digest);
+  if (raw) for (const tag of [aliasOf(LATEST, digest), SET_ASIDE_TAG]) await repository.putManifest(raw, tag);
 }
 
 /** Who saved what `latest` names. An image that is no checkpoint has no workspace. */

@@ -89,6 +89,14 @@ export function threadStates({ pid, state, threads }: ProcessInfo): string {
     .join("");
 }
 
+/** The files that other processes have open, as far as this user may see. */
+export function openFiles(): Set<string> {
+  const others = numberedEntries("/proc").filter((pid) => Number(pid) !== process.pid);
+  return new Set(
+    others.flatMap((pid) => numberedEntries(`/proc/${pid}/fd`).flatMap((fd) => readProcLink(`${pid}/fd/${fd}`) ?? [])),
+  );
+}
+
 export function argumentsOf(pid: number): string[] {
   return readProc(`${pid}/cmdline`).split("\0").slice(0, -1);
 }

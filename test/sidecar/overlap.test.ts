@@ -1,5 +1,6 @@
 // Sidecars that overlap on one remote, as the pods of a rollout do, or a node that comes back.
-import { rmSync } from "node:fs";
+import { closeSync, openSync, readFileSync, rmSync, writeSync } from "node:fs";
+import { join } from "node:path";
 import { expect, test } from "vitest";
 import { type Contest, PATIENCE_MS, takesLatest } from "../../sidecar/remote/precedence.ts";
 import { describeWith, services, uniqueName } from "../support/services.ts";
@@ -59,6 +60,34 @@ describeWith(["registry"], "a replacement gets the newest work", () => {
     expect(await cat(`${remote}:${keptAs(second)}`)).toBe("second, late");
     expect((await third.stop()).stderr).toContain(ALL_WELL);
     expect(await cat(remote)).toBe("third");
+  });
+
+  test.each(["old", "new"])("with the old pod's last work, when the %s pod pushes first", async (which) => {
+    const remote = newRemote();
+    const old = await startPod(remote);
+    await old.work("early");
+    const fresh = await startPod(remote);
+    if (which === "new") await fresh.work("own", "other");
+    old.box.write("work", "late");
+    await old.stop();
+    await fresh.logs("Brought in");
+    expect(readFileSync(join(fresh.box.dir, "work"), "utf8")).toBe("late");
+    if (which === "old") await fresh.work("own", "other");
+    expect((await fresh.stop()).stderr).toContain(ALL_WELL);
+    expect([await cat(remote), await cat(remote, "other")]).toEqual(["late", "own"]);
+  });
+
+  test("but no file is replaced under a process that has it open", async () => {
+    const remote = newRemote();
+    const old = await startPod(remote);
+    await old.work("early");
+    const fresh = await startPod(remote);
+    using held = { fd: openSync(join(fresh.box.dir, "work"), "a"), [Symbol.dispose]: () => closeSync(held.fd) };
+    await old.work("late");
+    await fresh.logs("because work is open here");
+    writeSync(held.fd, ", and more");
+    await fresh.stop();
+    expect([await cat(remote), await cat(`${remote}:${keptAs(fresh)}`)]).toEqual(["early, and more", "late"]);
   });
 
   test("when both began on an empty remote", async () => {

@@ -46,6 +46,8 @@ export interface Merging {
   ancestors: readonly string[];
   /** Changes nothing if the directory has work of its own. */
   mayPostpone: boolean;
+  /** Sees what would happen, just before it does. False changes nothing. */
+  accepts?(planned: MergedOpen): boolean;
 }
 
 export interface MergedOpen extends OpenResult {
@@ -127,6 +129,7 @@ async function attemptRestore(
   options.signal?.throwIfAborted();
   const moved = options.backup === false ? undefined : changedSinceScan(existing, plan);
   if (moved !== undefined) return moved;
+  if (request.merging?.accepts?.(result) === false) return { ...emptyResult(request), postponed: true };
 
   const before: DirectoryRecord = {
     ...record,
