@@ -113,7 +113,8 @@ export class Checkpointer {
     for (const digest of inheritance.unpushed) this.pusher?.offer(digest, Date.now());
     this.resume(firstScanInMs);
     const { predecessor: claim } = inheritance;
-    if (this.following && claim && claim.ended === undefined) this.predecessor = new Predecessor({ ...this.following, claim });
+    if (this.following && claim && claim.ended === undefined)
+      this.predecessor = new Predecessor({ ...this.following, claim });
     void this.watchRemote(this.predecessor ? LOOK.oftenForMs : 0);
   }
 
@@ -275,7 +276,8 @@ export class Checkpointer {
       await watcher.schedule.pause({ letFinish: true });
       try {
         // Saved at once, because the head that it leaves lacks this sandbox's own changes.
-        if (await predecessor.follow(digest, signal)) await watcher.save({ message, unattended: true, skipHooks: true });
+        if (await predecessor.follow(digest, signal))
+          await watcher.save({ message, unattended: true, skipHooks: true });
       } finally {
         if (this.state === "watching") watcher.schedule.resume();
       }

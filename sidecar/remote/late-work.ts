@@ -39,7 +39,8 @@ export async function bringIn({ dir, env, remote, digest, allowExternal, signal 
     const base = await commonCheckpoint(workspace, ancestors, {});
     if (!base) return { obstacle: "the two have no checkpoint in common" };
     const { label } = await fetchCheckpoint(store, `${remote}@${digest}`, operation);
-    if (JSON.stringify(label.system) !== JSON.stringify(base.label.system)) return { obstacle: "it has system changes" };
+    if (JSON.stringify(label.system) !== JSON.stringify(base.label.system))
+      return { obstacle: "it has system changes" };
     // Only files in the workspace can be merged.
     const outside = (await workingChanges(workspace, base, operation)).changes.find(({ path }) => isOutside(path));
     if (outside) return { obstacle: `${outside.path} has changed here` };

@@ -125,7 +125,10 @@ export class Latest {
     const find = async (repository: Repository): Promise<T> => {
       const named = await Promise.all([SET_ASIDE_TAG, LATEST].map((tag) => repository.resolve(tag)));
       const { restored } = this.inheritance;
-      return look([...named, this.displaced].flatMap((digest) => (digest && digest !== restored ? digest : [])), repository);
+      return look(
+        [...named, this.displaced].flatMap((digest) => (digest && digest !== restored ? digest : [])),
+        repository,
+      );
     };
     return this.connect(signal, find, IMPATIENT);
   }
