@@ -18,6 +18,7 @@ import type { Inheritance } from "./remote/restore.ts";
 import { sealedWarning } from "./remote/secrets.ts";
 import { Housekeeping } from "./watch/housekeeping.ts";
 import { Pins } from "./watch/pins.ts";
+import { resumeWithoutSettingsFiles } from "./watch/stashed-settings.ts";
 import { Watcher } from "./watch/watcher.ts";
 import { freezeWriters } from "./workload/freeze-writers.ts";
 
@@ -63,6 +64,8 @@ export class Checkpointer {
     this.remote = options.remote;
     this.log = log;
     this.warnOfSealed = sealedWarning(env, log);
+    // A migration has opened the files by now. A restore comes later, and does the same.
+    resumeWithoutSettingsFiles(dir, env);
     const pins = new Pins({ dir, env, log });
     const common = options.remote === undefined ? undefined : { dir, env, log, remote: options.remote };
     const latest = common && new Latest({ ...common, message, changedAt: () => this.watcher.schedule.changedAt });

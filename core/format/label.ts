@@ -70,6 +70,8 @@ export interface Label {
   trackedSettings?: string | undefined;
   /** The ignore rules and layer patterns in force, which tell `open` what it must leave alone. */
   rules?: { ignore: string[]; layers: { name: string; patterns: string[] }[]; catchAll: string } | undefined;
+  /** Set while a sidecar goes on without bento.yaml, or without .bentoignore, whose last text this is. */
+  away?: { settingsFile?: boolean | undefined; ignoreText?: string | undefined } | undefined;
   /** "backup" for a checkpoint that `open` made. */
   status?: string | undefined;
   /** The fingerprint of the rules that every file was scanned for secrets with. */
@@ -106,6 +108,7 @@ const labelSchema = z.looseObject({
   origin: z.optional(z.object({ dir: z.string(), home: z.string(), host: z.string() })),
   settings: text,
   trackedSettings: text,
+  away: z.optional(z.object({ settingsFile: z.optional(z.boolean()), ignoreText: text })),
   status: text,
   scannedWith: text,
   system: z.optional(z.object({ digest: digestSchema, size: z.int(), sealed: strings })),

@@ -6,6 +6,7 @@ import * as z from "zod/mini";
 import { type ParsedSettings, parseSettings } from "../config/parse.ts";
 import { readSettings, SETTINGS_FILE } from "../config/settings.ts";
 import { messageOf } from "../errors.ts";
+import type { Label } from "../format/label.ts";
 import { readIfPresent, writeFileAtomic } from "../fs/atomic.ts";
 import { dataDir } from "../fs/locations.ts";
 import { readUserText } from "../fs/text.ts";
@@ -42,6 +43,21 @@ export function keepsSettings(dir: string): boolean {
 export function isSettingsFileAway(dir: string): boolean {
   const isAway = (): boolean => !statSync(join(dir, SETTINGS_FILE), { throwIfNoEntry: false })?.size;
   return keptByDir.get(dir)?.settings !== undefined && isAway();
+}
+
+/** What a checkpoint records about settings whose files are gone, for the sandbox that restores it. */
+export function awaySettings(dir: string): Label["away"] {
+  const settingsFile = isSettingsFileAway(dir) || undefined;
+  const ignoreText = existsSync(join(dir, IGNORE_FILE)) ? undefined : keptByDir.get(dir)?.ignore;
+  return settingsFile || ignoreText ? { settingsFile, ignoreText } : undefined;
+}
+
+/** Applies these rules for as long as the directory has no .bentoignore. */
+export function keepIgnoreText(dir: string, text: string): void {
+  const kept = keptByDir.get(dir);
+  if (!kept) return;
+  kept.ignore ??= text;
+  writeCopy(dir, kept);
 }
 
 export function currentSettings(dir: string, { onNote }: Operation): ParsedSettings | undefined {

@@ -15,10 +15,11 @@ import { withRepository } from "../../core/oci/repository.ts";
 import type { Env, Operation } from "../../core/operation.ts";
 import { compareWithRemote, type FetchedCheckpoint, fetchCheckpoint } from "../../core/sync/sync.ts";
 import { stagingRoot } from "../../core/workspace/staging.ts";
-import { loadWorkspace, type Workspace } from "../../core/workspace/workspace.ts";
+import { loadWorkspace, realDir, type Workspace } from "../../core/workspace/workspace.ts";
 import { type Log, logFailure, noteOnce } from "../log.ts";
 import type { SidecarOptions } from "../options.ts";
 import { isEmptyDirectory } from "../user.ts";
+import { resumeWithoutSettingsFiles } from "../watch/stashed-settings.ts";
 import { type Claim, readClaim } from "./claim.ts";
 import { repairAfterPowerCut } from "./repair.ts";
 import { requireSecrets } from "./secrets.ts";
@@ -59,6 +60,7 @@ export async function restoreWorkspace(context: RestoreOptions): Promise<Inherit
     try {
       const inherited = await attempt(context);
       await requireSecrets(context, (ref) => restore(context, ref));
+      resumeWithoutSettingsFiles(realDir(context.dir), context.env);
       return inherited;
     } catch (error) {
       if (signal.aborted) break;

@@ -1,9 +1,12 @@
 // What an agent may kill or clean up in its sandbox. All of it happens inside containers that the test starts.
-import { expect, test } from "vitest";
+import { expect, test, vi } from "vitest";
 import { engineImage, runContainer } from "../support/engine-image.ts";
 import { scratch } from "../support/scratch.ts";
 import { describeWith, docker, runTool, services, uniqueName } from "../support/services.ts";
 import { until } from "../support/sidecar.ts";
+
+// The first test may have to build the engine's image.
+vi.setConfig({ testTimeout: 400_000 });
 
 const OWN_INIT = () => [engineImage(), "workload", "init"];
 const OTHER_INIT = () => ["--entrypoint", "sleep", engineImage(), "3600"];

@@ -107,7 +107,7 @@ describe("a mass deletion", () => {
 });
 
 describeWith(["git"], "settings that are taken away", () => {
-  test("by `git stash -u` go on applying, also after a restart, and the stash pops", async () => {
+  test("by `git stash -u` go on applying, also after a restart or a replacement, and the stash pops", async () => {
     const [box, remote] = [sandbox(), layoutRemote()];
     sh(box, "git init -q; git config user.name a; git config user.email a@example.com");
     sh(box, "printf 'one.csv\\ntwo.csv\\n' > .gitignore; echo 1 > work; git add .; git commit -qm 1");
@@ -119,6 +119,13 @@ describeWith(["git"], "settings that are taken away", () => {
     await first.logs("Pushed cp-2");
     expect(first.output.stderr).toContain("bento.yaml is gone");
     await first.stop("SIGKILL");
+
+    const [copy, script] = [layoutRemote(), "test ! -e bento.yaml && git stash pop -q && cat bento.yaml"];
+    const replacement = ["sidecar", "--from", remote, "--remote", copy, "--trust", "--", "sh", "-c"];
+    await sandbox().start([...replacement, "echo private | tee one.csv two.csv"]).done;
+    expect(await cat(sandbox(), copy, "work")).toBe("1\n");
+    for (const path of ["one.csv", "two.csv"]) expect(await cat(sandbox(), copy, path)).toBeUndefined();
+    expect((await sandbox().start([...replacement, script]).done).stdout).toContain("ignore: [one.csv]");
 
     sh(box, "echo 1 > other");
     const second = box.start(flags);

@@ -1,4 +1,5 @@
 // Sidecars that overlap on one remote, as the pods of a rollout do, or a node that comes back.
+import { randomBytes } from "node:crypto";
 import { closeSync, openSync, readFileSync, rmSync, writeSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
@@ -19,9 +20,9 @@ async function startPod(remote: string, box = sandbox()) {
     status,
     /** Writes, and waits until that is pushed. */
     async work(text: string, path = "work"): Promise<void> {
-      const pushes = sidecar.count("Pushed cp");
+      const pushes = sidecar.count("Pushed ");
       box.write(path, text);
-      await sidecar.logs("Pushed cp", pushes + 1);
+      await sidecar.logs("Pushed ", pushes + 1);
     },
   };
 }
@@ -88,6 +89,20 @@ describeWith(["registry"], "a replacement gets the newest work", () => {
     writeSync(held.fd, ", and more");
     await fresh.stop();
     expect([await cat(remote), await cat(`${remote}:${keptAs(fresh)}`)]).toEqual(["early, and more", "late"]);
+  });
+
+  test("when both push carriers, which hold only what changed in a large file", async () => {
+    const [remote, data] = [newRemote(), randomBytes(1_500_000).toString("base64")];
+    const old = await startPod(remote);
+    for (const end of ["1", "2"]) await old.work(data + end);
+    const fresh = await startPod(remote);
+    await fresh.work(`${data}new`);
+    await old.work(`${data}old`);
+    await old.logs("would restore other work");
+    await old.stop();
+    await fresh.stop("SIGKILL");
+    const ends = [await cat(remote), await cat(`${remote}:${keptAs(old)}`)].map((text) => text.slice(data.length));
+    expect(ends).toEqual(["new", "old"]);
   });
 
   test("when both began on an empty remote", async () => {

@@ -17,6 +17,7 @@ import type { Store } from "../../oci/store.ts";
 import { scrubText } from "../../secrets/scan/scanner.ts";
 import { openVault } from "../../secrets/seal/vault.ts";
 import type { IndexedShard } from "../../workspace/file-index.ts";
+import { awaySettings } from "../../workspace/kept-settings.ts";
 import { scannedMounts } from "../../workspace/mounts.ts";
 import type { Scan } from "../../workspace/scan.ts";
 import type { Workspace } from "../../workspace/workspace.ts";
@@ -121,6 +122,7 @@ export async function describeSave(recording: Recording, content: Label, message
     origin: { dir: workspace.dir, home: homeDir(workspace.env), host: hostname() },
     sessions: safeSessions.length > 0 ? safeSessions : undefined,
     rules: scan.rules,
+    away: awaySettings(workspace.dir),
     trackedSettings: trackedSettings(workspace, content),
     scannedWith: allScanned ? scannedWith : undefined,
     inGit: inGit.length > 0 ? inGit.map(({ path, objects }) => ({ path, objects })) : undefined,
