@@ -1,8 +1,11 @@
 import { readFileSync, rmSync } from "node:fs";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { agents, claudeFolder, opencodeDatabase, rolloutFile, sql } from "../support/agents.ts";
+import { installed } from "../support/clients.ts";
 import { jsonLines, machines } from "../support/move.ts";
+import { argumentsOf, ask, clients, repository } from "../support/real-agents.ts";
+import { describeWith } from "../support/services.ts";
 import { githubToken } from "../support/tokens.ts";
 import { writeTree } from "../support/tree.ts";
 
@@ -120,5 +123,47 @@ describe("a handoff", () => {
     machine.env.PATH = "/nonexistent";
     claudeSession(machine, ["1", null, "user", "hello"]);
     expect(await machine.run("handoff", ...args)).toMatchObject({ code, stderr: expect.stringContaining(message) });
+  });
+});
+
+describeWith(["clients"], "the real clients", () => {
+  const NAMES = { "claude-code": "claude", codex: "codex", opencode: "opencode" };
+
+  test("each resume the sessions of the other two, with their tool calls", { timeout: 900_000 }, async () => {
+    const machine = laptop();
+    writeTree(repository(machine, "app"), { "note.txt": "the note says walrus\n" });
+    machine.env.PATH += `:${dirname(clients.opencode.program(installed("opencode"))[0])}`;
+    const handoffs = async (agent, targets) => {
+      await machine.save();
+      const { sessionId } = (await machine.sessions("--agent", agent)).find(({ sessionId }) => !made.has(sessionId));
+      const original = await machine.raw(sessionId);
+      for (const to of targets) {
+        const handed = await machine.handoff(sessionId, to);
+        made.add(handed.sessionId);
+        // One pair resumes by id, and the other as the latest. Codex's latest is one that it has opened before.
+        const resume = resumed.has(to) && to !== "codex" ? clients[to].latest : argumentsOf(handed);
+        resumed.add(to);
+        const sent = await ask(to, machine, "and now?", resume);
+        const story = `${agent} pelican.*Tool call: .*cat note.txt.*the note says walrus.*Noted.*and now`;
+        expect(sent, `${agent} to ${to}`).toMatch(new RegExp(story));
+      }
+      expect(await machine.raw(sessionId)).toBe(original);
+    };
+    const [made, resumed] = [new Set(), new Set()];
+    // The first handoff to each comes before it has ever run.
+    writeTree(machine.home, { ...clients.opencode.files(), ...clients.codex.files() });
+    for (const [agent, name] of Object.entries(NAMES)) {
+      // Codex's own sandbox needs kernel features that a test's namespace may lack.
+      await ask(
+        name,
+        machine,
+        `${agent} pelican, RUN{cat note.txt}`,
+        name === "codex" ? ["-s", "danger-full-access"] : [],
+      );
+      await handoffs(
+        agent,
+        Object.values(NAMES).filter((other) => other !== name),
+      );
+    }
   });
 });
