@@ -9,14 +9,16 @@ import { parseRemote } from "../../core/oci/reference.ts";
 import { importSealed } from "../../core/secrets/seal/envelope.ts";
 import { fetchCheckpoint, recordCheckpoint } from "../../core/sync/sync.ts";
 import { addHops, HOPS_KEPT, readHops } from "../../core/workspace/hops.ts";
-import type { BlobRef, Replies, Requests } from "../protocol.ts";
+import { type BlobRef, MAX_LISTED, type Outgoing, type Replies, type Requests } from "../protocol.ts";
 import { type OwnSide, workspaceOf } from "../side.ts";
-import { removeBundles, unpack } from "./bundle.ts";
+import { asDeltas, removeBundles, unpack } from "./bundle.ts";
 import { bundleOf } from "./source.ts";
 
 const MOST_CHECKPOINTS = 50;
 /** What history may add to a migration. A hop may add as much as the workspace's own size, if that is more. */
 const BUDGET_BYTES = 64 * 1024 * 1024;
+/** A shard that goes as a small delta is still read in full on both sides. */
+const MOST_READ_BYTES = 1024 ** 3;
 
 /** The leading ancestors that this side's history lacks. Those beyond one that it has were removed here on purpose. */
 export function lackedAncestors(side: OwnSide, workspaceId: string, ancestors: readonly string[]): string[] {
@@ -40,29 +42,37 @@ export function sendHistory(
     const current = loadCheckpoint(store, digest);
     const leavesThisMachine = toSandbox && !side.sandbox;
     const mayLeave = leavesThisMachine ? await privacyCheck(side, current) : async () => true;
-    const known = new Set([...destination.known, ...current.shards.map((shard) => shard.digest)]);
+    const bases = current.manifest.layers.map((layer) => layer.digest);
+    const known = new Set([...destination.known, ...bases]);
     const hops = readHops(store, dir)
       .slice(0, HOPS_KEPT)
       .filter((hop) => wanted.includes(hop));
     const chosen: Checkpoint[] = [];
     const blobs: BlobRef[] = [];
+    const deltas: Outgoing["deltas"] = [];
     for (const candidate of new Set([...hops, ...wanted])) {
       if (chosen.length === MOST_CHECKPOINTS) break;
       const checkpoint = store.hasBlob({ digest: candidate }) ? loadCheckpoint(store, candidate) : undefined;
       if (!checkpoint?.shards.every((shard) => store.hasBlob(shard))) continue;
-      const added = [...checkpoint.shards, checkpoint.manifest.config, checkpoint].filter(
-        (blob) => !known.has(blob.digest),
-      );
+      const all = [...checkpoint.manifest.layers, checkpoint.manifest.config, checkpoint];
+      const added = all.filter((blob) => !known.has(blob.digest));
       const budget = hops.includes(candidate) ? Math.max(BUDGET_BYTES, sizeOf(current.shards)) : BUDGET_BYTES;
-      if (sizeOf(blobs) + sizeOf(added) > budget || !(await mayLeave(checkpoint))) continue;
+      if (sizeOf(deltas) + sizeOf(added) > Math.max(MOST_READ_BYTES, budget) || !(await mayLeave(checkpoint))) continue;
+      const coded = await asDeltas(side, added, all, bases).catch((error: unknown) => {
+        if (error instanceof BentoError && error.code === "CORRUPT") return undefined;
+        throw error;
+      });
+      if (!coded || sizeOf(blobs) + sizeOf(coded.blobs) > budget || deltas.length + coded.deltas.length > MAX_LISTED)
+        continue;
       for (const blob of added) known.add(blob.digest);
-      blobs.push(...added);
+      blobs.push(...coded.blobs);
+      deltas.push(...coded.deltas);
       chosen.push(checkpoint);
     }
     // Earlier values of secrets never go from this machine to a sandbox.
     const sealed = leavesThisMachine ? [] : chosen.flatMap(({ label }) => label.sealed ?? []);
     const outgoing = await bundleOf(side, { digest, label: { sealed } }, blobs, destination.recipient);
-    return { outgoing, checkpoints: chosen.map((checkpoint) => checkpoint.digest) };
+    return { outgoing: { ...outgoing, deltas }, checkpoints: chosen.map((checkpoint) => checkpoint.digest) };
   });
 }
 

@@ -62,9 +62,12 @@ test("a large file that the target has an earlier version of travels as a delta,
     ["back", "app", 400_000],
   ] as const) {
     appendFileSync(path(`${from}/data.bin`), randomBytes(added));
-    expect((await json(["migrate", from, to])).bytesSent).toBeLessThan(added + 150_000);
-    expect(snapshot(path("back"))).toEqual(snapshot(app));
-    await json(["verify", "--dir", to]);
+    // This one follows as history, and as a delta too.
+    await json(["save", "--dir", from]);
+    appendFileSync(path(`${from}/data.bin`), "more");
+    expect((await json(["migrate", from, to])).bytesSent).toBeLessThan(added + 250_000);
+    expect(snapshot(path("back"), { mtimes: false })).toEqual(snapshot(app, { mtimes: false }));
+    expect((await json(["verify", "--dir", to])).checkpoints).toBeGreaterThanOrEqual(3);
   }
 });
 
