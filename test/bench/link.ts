@@ -6,6 +6,8 @@ import { setTimeout as sleep } from "node:timers/promises";
 const BYTES_PER_MS = 20e6 / 8 / 1000;
 const DELAY_MS = 20;
 
+const until = (time: number) => sleep(Math.max(0, time - performance.now()));
+
 /** One direction, which all connections share. */
 function direction() {
   let freeAt = 0;
@@ -15,9 +17,9 @@ function direction() {
       for await (const chunk of from.iterator({ destroyOnReturn: false })) {
         freeAt = Math.max(freeAt, performance.now()) + chunk.length / BYTES_PER_MS;
         const arrival = freeAt + DELAY_MS;
-        delivered = delivered.then(() => sleep(arrival - performance.now())).then(() => void to.write(chunk));
+        delivered = delivered.then(() => until(arrival)).then(() => void to.write(chunk));
         // Reading a little ahead keeps the link full.
-        await sleep(freeAt - performance.now() - DELAY_MS);
+        await until(freeAt - DELAY_MS);
       }
       await delivered;
       to.end();
