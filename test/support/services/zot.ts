@@ -11,7 +11,7 @@ export function zotConfig({ dir, address, tls, auth }: DistributionOptions): obj
   const [host, port] = address.split(":");
   const { htpasswd, token } = auth ?? {};
   return {
-    storage: { rootDirectory: join(dir, "data"), gc: false, dedupe: false },
+    storage: { rootDirectory: join(dir, "data"), gc: false },
     http: {
       address: host,
       port,
