@@ -49,7 +49,8 @@ export function planApply({ record, shards, sealedFiles, root, baseline }: PlanI
 
   const folders: SystemPlan["folders"] = [];
   const listed = record.folders.filter(({ path }) => !isLeftOut(pathOf(path), true));
-  for (const folder of listed) {
+  const scaffolds = scaffoldsOf(record, [...shards.flatMap(({ entries }) => entries), ...sealedFiles]);
+  for (const folder of listed.filter(({ path }) => root.uid === 0 || !scaffolds.has(path))) {
     const { mode, uid, gid } = ownerOf(folder.path, folder);
     const path = pathOf(folder.path);
     const now = statAt(path);
@@ -83,8 +84,9 @@ export function planApply({ record, shards, sealedFiles, root, baseline }: PlanI
   };
   const files = all.filter((file) => !isLeftOut(file.path, false) && !isInPlace(file));
 
-  const wanted = new Set([...all.map(({ path }) => path), ...listed.map(({ path }) => pathOf(path))]);
-  const deletions = listed.flatMap(({ path, kept = [], spared = [] }) => {
+  const wanted = new Set([...all.map(({ path }) => path), ...listed.flatMap(({ path }) => [path, pathOf(path)])]);
+  const deletions = listed.flatMap(({ path, uid, kept = [], spared = [] }) => {
+    if (user.uid !== 0 && uid !== user.uid) return [];
     // Another home has other files of the image's, and of its own.
     if (pathOf(path) !== path || !statAt(path)?.isDirectory()) return [];
     const stays = new Set([...kept, ...spared]);
@@ -96,6 +98,18 @@ export function planApply({ record, shards, sealedFiles, root, baseline }: PlanI
     });
   });
   return { folders, files, deletions, pathOf };
+}
+
+/** The folders that hold nothing but what is left out. A runtime or bento made them, as for a mount. */
+function scaffoldsOf({ folders }: SystemRecord, files: Entry[]): Set<string> {
+  const filled = new Set(files.map(({ path }) => parentOf(path)));
+  const [scaffolds, aboveScaffold] = [new Set<string>(), new Set<string>()];
+  for (const { path, kept, spared } of folders.toReversed()) {
+    const isScaffold = !kept && !filled.has(path) && (spared !== undefined || aboveScaffold.has(path));
+    if (isScaffold) scaffolds.add(path);
+    (isScaffold ? aboveScaffold : filled).add(parentOf(path));
+  }
+  return scaffolds;
 }
 
 /** Throws unless this process can carry the plan out. */

@@ -36,7 +36,7 @@ export interface Root {
   readonly gid: number;
   /** Whether a path is none of the system's: a mount, the workspace, a login, bento's own, or ignored. */
   leavesOut(path: string, isFolder: boolean): boolean;
-  /** Whether a mount, the home, the workspace or the store lies at or under a path. */
+  /** Whether a mount, the home, the workspace or bento lies at or under a path. */
   leadsApart(path: string): boolean;
 }
 
@@ -67,7 +67,7 @@ export function openRoot({ dir, env, settings, store }: Workspace): Root {
     workspace: own[0] ?? "",
     uid: process.geteuid?.() ?? 0,
     gid: process.getegid?.() ?? 0,
-    leadsApart: (path) => [home, ...apart].some((other) => isWithin(other, path)),
+    leadsApart: (path) => [home, "usr/local/bin/bento", ...apart].some((other) => isWithin(other, path)),
     leavesOut: (path, isFolder) =>
       apart.has(path) || rules.ignores(isFolder ? `${path}/` : path) || (isWithin(path, home) && isLogin(`/${path}`)),
   };

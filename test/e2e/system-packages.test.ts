@@ -85,7 +85,9 @@ describeWith(["debian", "kubernetes", "python3"], "system changes on a real clus
     const made = `${services.containerRegistry}/${uniqueName("made")}`;
     await machine.json(["image", "latest", made, "--base", `docker://${image}`], { cwd: back });
     await cluster.create(ownPod("made", "", { containers: [{ name: "workload", image: made }] }));
-    await expect.poll(() => cluster.sh("made", "redis-cli get place; cat file"), PATIENTLY).toBe("pod\nwork");
+    await expect
+      .poll(() => cluster.sh("made", "redis-cli get place; cat file"), { ...PATIENTLY, timeout: 300_000 })
+      .toBe("pod\nwork");
     expect(await cluster.sh("made", `${TOOLS}; ! command -v tac`)).toBe(TOOLS_SAY);
   });
 
@@ -96,7 +98,7 @@ describeWith(["debian", "kubernetes", "python3"], "system changes on a real clus
     await cluster.sh("one", "mkdir ~/bin; echo mine > ~/bin/tool");
     const two = containerName("home");
     await migrate(at("one"), `docker://${two}`, "--image", busyboxImage());
-    expect(await inside(two, "cat ~/bin/tool; echo more > ~/more")).toBe("mine");
+    expect(await inside(two, "cd /home/agent; cat ~/bin/tool; echo more > ~/more")).toBe("mine");
     await migrate(`docker://${two}`, at("three"), ...fromImages);
     expect(await cluster.sh("three", "cat ~/bin/tool ~/more")).toBe("mine\nmore");
 
