@@ -2,6 +2,7 @@ import { afterAll, beforeAll, describe, expect, test } from "vitest";
 import { migrate } from "../../controller/migration/migrate.ts";
 import { flyImage, useE2b, useFly } from "../support/clouds.ts";
 import { type Cluster, useCluster } from "../support/cluster.ts";
+import { engineImage } from "../support/engine-image.ts";
 import { everyPair, type Machine, type Stop, smallWorkspace, tour, traveller, WRITER } from "../support/journeys.ts";
 import { scratch } from "../support/scratch.ts";
 import { busyboxImage, describeWith, docker, services, uniqueName } from "../support/services.ts";
@@ -24,10 +25,12 @@ describeWith(["kubernetes"], "all five providers", () => {
     cluster = await useCluster({ keep: true });
     machine = scratch({ keep: true, env: { ...services.env, ...cluster.env, ...e2b.env, ...fly.env } });
     withNode = scratch({ keep: true, env: machine.env, build: "node" });
+    // The node keeps this, which is cheaper than an upload into each pod.
+    const engine = await cluster.image(engineImage());
     stops = {
       directory: { prefix: `${machine.root}/`, flags: [] },
       docker: { prefix: "docker://", flags: ["--image", busyboxImage()] },
-      k8s: { prefix: cluster.address(), flags: ["--image", busyboxImage()] },
+      k8s: { prefix: cluster.address(), flags: ["--image", busyboxImage(), "-o", `engine-image=${engine}`] },
       e2b: { prefix: "e2b://", flags: [] },
       fly: { prefix: `fly://${fly.app}/`, flags: ["--image", flyImage()] },
     };
@@ -51,7 +54,9 @@ describeWith(["kubernetes"], "all five providers", () => {
     const { hop, reports } = traveller(name, repository("pairs"));
     const pairs = everyPair([...KINDS]);
     for (const [index, [from, to]] of pairs.entries()) {
-      test(`from ${from} to ${to}`, () => hop(index % 3 === 1 ? withNode : machine, stops[from], stops[to]));
+      test(`from ${from} to ${to}`, { timeout: TIMEOUT }, () =>
+        hop(index % 3 === 1 ? withNode : machine, stops[from], stops[to]),
+      );
     }
     test("and bento has reported a migration for each of the 25 pairs", () => {
       const kindOf = (address: string) => /^(\w+):/.exec(address)?.[1] ?? "directory";
