@@ -92,7 +92,7 @@ export function execInSandbox(options: ExecInSandboxOptions): Promise<number> {
     const { side, sandbox } = found;
     // The engine knows the workload's environment. A sandbox that is not bento's is not given one for this.
     const getEngine = sandbox.info.labels[MANAGED_LABEL] === "true" ? ensureEngine : findEngine;
-    const engine = await getEngine(sandbox, { ...options, label: side.label });
+    const engine = await getEngine(sandbox, { ...operationOf(options), label: side.label });
     const command = inWorkspace(found, [...(engine ? [...engine, "workload", "exec", "--"] : []), ...options.command]);
     const input = options.stdin ?? Readable.from([]);
     if (!sandbox.spawn) {

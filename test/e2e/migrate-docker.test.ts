@@ -181,7 +181,7 @@ describeWith(["docker", "registry"], "migrating with Docker", () => {
     const ran = await bento(["sandbox", "exec", "-i", a, "--", "sh", "-c", "cat > idea; cat .env; exit 5"], {
       input: "A",
     });
-    expect([ran.code, ran.stdout]).toEqual([5, readFileSync(join(root, "app/.env"), "utf8")]);
+    expect([ran.code, ran.stdout], ran.stderr).toEqual([5, readFileSync(join(root, "app/.env"), "utf8")]);
     expect((await bento(["diff", "cp-1", "--name-only", "--sandbox", a])).stdout).toContain("idea");
     expect(await json(["save", "--tag", "mine", "--sandbox", a])).toMatchObject({ tag: "mine" });
     const selector = ["--selector", `fleet=${image}`];
@@ -241,7 +241,7 @@ describeWith(["docker", "registry"], "migrating with Docker", () => {
       expect([
         backups.length,
         await inside(name, "ls /srv/app/new; ls /srv/app/log 2>/dev/null; ps -o args | grep -c 'tai[l]' || true"),
-      ]).toEqual([1, "/srv/app/new\n0"]);
+      ]).toEqual([1, "/srv/app/new\n/srv/app/log\n0"]);
     });
 
     test("--keep-running forks, and --via file:// keeps a copy", async () => {
