@@ -27,13 +27,12 @@ test("every checkpoint that a sidecar makes while git works passes fsck", { time
   const sidecar = start(["sidecar", ...flags, "--", ...workload], { env: { PATH: "/nonexistent" } });
   for (let saved = 1; saved <= CHECKPOINTS; saved++) await sidecar.logs("Saved cp-", saved);
   await sidecar.stop();
-  expect(sidecar.count("Could not save"), sidecar.output.stderr).toBe(0);
 
   // A clone that still borrowed from here would pass unnoticed.
   removeTree(join(machine.root, "elsewhere"));
   const checkpoints = history();
   expect(checkpoints.length).toBeGreaterThanOrEqual(CHECKPOINTS);
-  const failures = [];
+  const failures = sidecar.output.stderr.split("\n").filter((line) => line.includes("Could not save"));
   for (const { digest, tags } of checkpoints) {
     const copy = join(machine.root, "copy");
     await open({ ref: digest, dir: copy, from: dir, env });

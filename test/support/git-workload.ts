@@ -31,7 +31,7 @@ export function repositoryErrors(dir: string, repositories = REPOSITORIES): stri
 }
 
 const COMMIT = "echo $N >f$((N % 3)); git add -A; git commit -qm $N";
-// Deleting commits that a commit graph lists makes fsck fail where git ran, too. Only gc rewrites the graph.
+// Deleting or cutting off commits that a commit graph lists makes fsck fail where git ran, too. Only gc rewrites the graph.
 const NO_GRAPH = 'rm -rf "$(git rev-parse --git-path objects/info)"/commit-graph*';
 const FORGET = "git reflog expire --expire=now --expire-unreachable=now --all";
 const ANYWHERE = [
@@ -55,7 +55,7 @@ const ANYWHERE = [
 ];
 const PARTICULAR = [
   "git push -qf hub.git HEAD:main",
-  "git push -qf hub.git HEAD:main; git -C shallow fetch -q --depth=1",
+  `git push -qf hub.git HEAD:main; cd shallow; ${NO_GRAPH}; git fetch -q --depth=1`,
   "git -C shallow fetch -q --deepen=1; git -C shallow gc -q",
   "git push -qf hub.git HEAD:main; git -C partial fetch -q; git -C partial reset -q --hard origin/main",
   "git -C partial gc -q",

@@ -1,4 +1,5 @@
 import { BentoError } from "../../../errors.ts";
+import { sameMetadata } from "../../../format/entry.ts";
 import type { Repository } from "../../../format/label.ts";
 import { inside } from "../../../fs/paths.ts";
 import { openVault } from "../../../secrets/seal/vault.ts";
@@ -82,6 +83,7 @@ export async function takeConsistentSnapshot(
     const torn = scan.liveFolders.filter((folder) => {
       if (inconsistent.includes(folder)) return false;
       if (vanished.some((path) => holds(folder, path))) return true;
+      if (folder.server && captured.has(folder)) return wasPackedLater(folder, scan, snapshot);
       // With no file packed or dropped, it is in the state that the index had.
       if (captured.has(folder) || !repacked.some((path) => holds(folder, path))) return false;
       return !(folder.server ? isServerAtRest : isRepositoryAtRest)({ dir, folder, scan: scanned });
@@ -115,6 +117,15 @@ function describeRepositories(dir: string, scan: Scan, captured: Map<LiveFolder,
     return scan.found.has(path) ? (copies.pathOf(path) ?? file) : "";
   };
   return scan.repositories.sort().map((path) => describeRepository(dir, path, locate));
+}
+
+/** Capturing another folder can add a file without a copy to what is packed, and it may have changed by then. */
+function wasPackedLater(folder: LiveFolder, { found, unseen }: Scan, { index }: Snapshot): boolean {
+  const entries = index.shards.flatMap((shard) => (unseen.includes(shard) ? [] : shard.entries()));
+  return entries.some((entry) => {
+    const listed = entry.type === "file" && holds(folder, entry.path) ? found.get(entry.path) : undefined;
+    return listed !== undefined && !listed.copied && !sameMetadata(entry, listed);
+  });
 }
 
 /** The scan's files that were gone when their turn came to be packed. */

@@ -61,7 +61,9 @@ export async function captureRepository(capture: Capture): Promise<void> {
       const unfinished = unfinishedWorktrees(capture, copied);
       const isKept = (path: string): boolean =>
         !isObjectCache(path) && !unfinished.some((one) => `${path}/`.startsWith(one));
-      const listing = new Map([...listed, ...objects].filter(([path]) => isKept(path)));
+      // Capturing another folder can add any of these to what is packed, and by then the one on disk is too new.
+      const atCopies = [...listed].map(([path, one]) => [path, { ...one, source: copied.get(path)?.source }] as const);
+      const listing = new Map([...atCopies, ...objects].filter(([path]) => isKept(path)));
       dropDeadPointers(capture, listing);
       const copy = (found: Found): Found | undefined => copied.get(found.path) ?? copies.any(found);
       if (useListing(capture, listing, copy)) return;
