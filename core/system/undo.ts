@@ -95,10 +95,13 @@ export class Undo {
   /** An overlay cannot rename the image's folders, so nothing is moved. */
   private copy(from: string, to: string): void {
     const stats = fs.lstatSync(native(from));
-    fs.rmSync(native(to), { recursive: true, force: true });
+    // A folder may hold the copies that an earlier round made of its files. Those are the originals, and must stay.
+    if (!stats.isDirectory() || !statAt(to)?.isDirectory()) fs.rmSync(native(to), { recursive: true, force: true });
     if (stats.isDirectory()) {
-      fs.mkdirSync(native(to));
-      for (const name of namesAt(from) ?? []) this.copy(childOf(from, name), childOf(to, name));
+      fs.mkdirSync(native(to), { recursive: true });
+      for (const name of namesAt(from) ?? []) {
+        if (!this.covered.has(childOf(from, name))) this.copy(childOf(from, name), childOf(to, name));
+      }
     } else if (stats.isSymbolicLink()) fs.symlinkSync(fs.readlinkSync(native(from), "buffer"), native(to));
     else if (stats.isFile()) fs.copyFileSync(native(from), native(to));
     else return;
