@@ -5,8 +5,10 @@ import { readShard } from "../archive/shard-reader.ts";
 import { ShardWriter } from "../archive/shard-writer.ts";
 import { encodeHeader, paddingAfter } from "../archive/tar-header.ts";
 import { directoryEntry, type Entry, isOutside } from "../format/entry.ts";
+import type { Shard } from "../format/manifest.ts";
+import { timeReader } from "../format/times.ts";
 import { encodeName, parentOf } from "../fs/names.ts";
-import { type BlobRef, type Descriptor, mediaTypes } from "../oci/spec.ts";
+import { type Descriptor, mediaTypes } from "../oci/spec.ts";
 import type { Store } from "../oci/store.ts";
 import type { Operation } from "../operation.ts";
 import type { ImageFile } from "../system/base-image.ts";
@@ -40,16 +42,18 @@ class LayerWriter {
   /** Copies a shard's entries to the paths that `place` gives, and leaves out those that it gives none. */
   async copy(
     store: Store,
-    shard: BlobRef,
+    shard: Pick<Shard, "digest" | "times">,
     place: (path: string) => string | undefined,
     ownerOf: (path: string) => Owner,
     { signal }: Operation,
   ): Promise<void> {
+    const nextTime = shard.times === undefined ? undefined : timeReader(shard.times);
     const visit: Parameters<typeof readShard>[1] = (entry, contentOf) => {
+      const mtimeUs = nextTime && entry.type !== "directory" ? nextTime() : entry.mtimeUs;
       const path = place(entry.path);
       if (path === undefined || this.paths.has(path)) return undefined;
       const hardLinkTo = contentOf && place(contentOf.path);
-      this.add({ ...entry, path, hardLinkTo }, ownerOf(entry.path), { asLink: hardLinkTo !== undefined });
+      this.add({ ...entry, path, hardLinkTo, mtimeUs }, ownerOf(entry.path), { asLink: hardLinkTo !== undefined });
       if (contentOf || entry.type !== "file") return undefined;
       return {
         write: (chunk) => this.writer.write(chunk),
@@ -100,7 +104,7 @@ export function systemLayer(
 /** Files outside the workspace are left out: the system changes have the home as it was. */
 export function workspaceLayer(
   store: Store,
-  shards: BlobRef[],
+  shards: Shard[],
   dir: string,
   owner: Owner,
   operation: Operation,
