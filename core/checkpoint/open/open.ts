@@ -2,6 +2,7 @@ import { chownSync, mkdirSync, rmdirSync } from "node:fs";
 import { dirname } from "node:path";
 import { runHook } from "../../config/hooks.ts";
 import { BentoError, withBentoErrors } from "../../errors.ts";
+import { sealedIds } from "../../format/label.ts";
 import { type Checkpoint, loadCheckpoint } from "../../format/manifest.ts";
 import { bestTag } from "../../history/tags.ts";
 import { mediaTypes } from "../../oci/spec.ts";
@@ -82,7 +83,7 @@ async function find(workspace: Workspace, selection: Selection, options: OpenOpt
   const skipsLayers = Boolean(options.layers?.length || options.skipLayers?.length);
   const wantsShard = skipsLayers ? ({ layer }: { layer: string }): boolean => selection.hasLayer(layer) : undefined;
   const resolved = await resolveCheckpoint(workspace, options.ref, { ...options, wantsShard });
-  if (resolved.checkpoint.label.sealed) {
+  if (sealedIds(resolved.checkpoint.label).length > 0) {
     // Its secrets may have been pulled before their key was here.
     const { openEnvelopes } = await import("../../sync/referrers.ts");
     await openEnvelopes(workspace.store, resolved.workspaceId, resolved.checkpoint, options);

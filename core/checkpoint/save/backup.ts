@@ -10,6 +10,7 @@ import type { OpenResult } from "../open/types.ts";
 import { takeConsistentSnapshot } from "./live/consistent-snapshot.ts";
 import { BACKUP_STATUS, describeContent, describeSave, isUnchanged, writeCheckpoint } from "./record.ts";
 import { secretPolicy } from "./secret-policy.ts";
+import { systemEntries, systemOf } from "./system.ts";
 
 export interface BackupInput {
   workspace: Workspace;
@@ -50,14 +51,16 @@ export async function backUp(input: BackupInput, operation: Operation): Promise<
       return withTags(entries, head, [PRE_OPEN]);
     }
     const label = { ...(await describeSave(recording, content, input.message)), status: BACKUP_STATUS };
+    // After an undo the backup is the head, from which later saves take them.
+    const system = await systemOf(recording, {});
     const checkpoint = await writeCheckpoint(
       store,
-      { ...label, checkpoint: head?.label.checkpoint ?? 0 },
+      { ...label, system, checkpoint: head?.label.checkpoint ?? 0 },
       snapshot.index.shards,
     );
     const tag = `backup-${highestNumber(entries, "backup") + 1}`;
     backup = { workspaceId, digest: checkpoint.digest, tag, created: true };
-    return withTags(entries, checkpoint, [tag, PRE_OPEN]);
+    return withTags([...entries, ...(await systemEntries(store, checkpoint))], checkpoint, [tag, PRE_OPEN]);
   }, operation);
   if (snapshot.shardsPacked > 0) writeFileIndex(store, workspace.dir, snapshot.index);
   return backup as NonNullable<OpenResult["backup"]>;

@@ -25,7 +25,7 @@ import {
   writeCheckpoint,
 } from "./record.ts";
 import { secretPolicy } from "./secret-policy.ts";
-import { systemOf } from "./system.ts";
+import { systemEntries, systemOf } from "./system.ts";
 import type { SaveOptions, SaveResult } from "./types.ts";
 
 /** Checkpoints a directory. A file that cannot be read does not fail the save: look at `unreadable`. */
@@ -152,9 +152,7 @@ async function commit(recording: Recording, options: SaveOptions): Promise<Commi
     const replaced = entries.find((entry) => tagOf(entry) === options.tag && options.tag !== LATEST);
     if (replaced && options.tag) options.onNote?.(`The tag ${options.tag} has moved from ${replaced.digest}`);
     committed = { checkpoint, tag: options.tag ?? `cp-${sequence}`, created: true };
-    const attached = system
-      ? [await (await import("../../system/record.ts")).attachSystem(workspace.store, checkpoint, system)]
-      : [];
+    const attached = await systemEntries(workspace.store, checkpoint);
     return withTags([...entries, ...attached], checkpoint, [`cp-${sequence}`, ...names, LATEST]);
   }, options);
   return committed as Committed;
