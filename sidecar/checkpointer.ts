@@ -1,13 +1,13 @@
 // Watching, pruning and pushing one workspace: what `watch` and the sidecar have in common.
 import { setTimeout as sleep } from "node:timers/promises";
-import type { SaveResult } from "../core/checkpoint/save/types.ts";
+import type { SaveOptions, SaveResult } from "../core/checkpoint/save/types.ts";
 import { BentoError, toBentoError } from "../core/errors.ts";
 import type { Env, Operation } from "../core/operation.ts";
 import { version } from "../core/version.ts";
 import type { Workspace } from "../core/workspace/workspace.ts";
 import type { Counters } from "./control/http.ts";
 import type { SaveRequest, SidecarStatus } from "./control/protocol.ts";
-import { type Log, logFailure, noteOnce } from "./log.ts";
+import { type Log, logFailure } from "./log.ts";
 import { DEFAULT_DEBOUNCE_MS, DEFAULT_MAX_WAIT_MS, DEFAULT_MESSAGE, type SidecarOptions } from "./options.ts";
 import { Latest } from "./remote/latest.ts";
 import { Predecessor, type PredecessorOptions } from "./remote/predecessor.ts";
@@ -19,6 +19,7 @@ import { sealedWarning } from "./remote/secrets.ts";
 import { Housekeeping } from "./watch/housekeeping.ts";
 import { Pins } from "./watch/pins.ts";
 import { resumeWithoutSettingsFiles } from "./watch/stashed-settings.ts";
+import { SystemSaver } from "./watch/system-saver.ts";
 import { Watcher } from "./watch/watcher.ts";
 import { freezeWriters } from "./workload/freeze-writers.ts";
 
@@ -40,11 +41,10 @@ export class Checkpointer {
   private readonly pins: Pins;
   private readonly sender: Sender | undefined;
   private readonly latest: Latest | undefined;
-  private sandboxFacts: (() => SaveRequest["system"]) | undefined;
-  private readonly onSystemNote: (note: string) => void;
-  private systemError: string | undefined;
+  private system: SystemSaver | undefined;
   private readonly systemEveryMs: number;
-  private readonly message: string;
+  /** For the saves that the sidecar makes outside its schedule. */
+  private readonly unattended: Omit<SaveOptions, "dir">;
   private predecessor: Predecessor | undefined;
   private readonly following: Omit<PredecessorOptions, "claim"> | undefined;
   private lease: NodeJS.Timeout | undefined;
@@ -57,9 +57,9 @@ export class Checkpointer {
     const message = options.message ?? settings.watch?.message ?? DEFAULT_MESSAGE;
     const configuredDebounce = settings.watch?.debounce === undefined ? undefined : settings.watch.debounce * 1000;
     const debounceMs = options.debounce ?? configuredDebounce ?? DEFAULT_DEBOUNCE_MS;
+    const skipSecretScan = options.skipSecretScan ?? settings.watch?.skip_secret_scan ?? false;
     this.workspace = workspace;
-    this.message = message;
-    this.onSystemNote = noteOnce(log);
+    this.unattended = { message, skipSecretScan, unattended: true, skipHooks: true };
     this.systemEveryMs = options.maxWait ?? DEFAULT_MAX_WAIT_MS;
     this.remote = options.remote;
     this.log = log;
@@ -85,7 +85,7 @@ export class Checkpointer {
       message,
       debounceMs,
       maxWaitMs: options.maxWait ?? Math.max(DEFAULT_MAX_WAIT_MS, debounceMs),
-      skipSecretScan: options.skipSecretScan ?? settings.watch?.skip_secret_scan ?? false,
+      skipSecretScan,
       freezeWriters: options.isWatch ? undefined : freezeWriters,
       onSaved: (result, since) => this.noteSaved(result, since),
       makeRoom: (signal) => this.housekeeping.makeRoom(signal),
@@ -123,8 +123,14 @@ export class Checkpointer {
 
   /** From now on, system changes are saved too: at intervals, on request and at the end. */
   carrySystem(facts: () => SaveRequest["system"]): void {
-    this.sandboxFacts = facts;
-    void this.watchSystem();
+    this.system = new SystemSaver({
+      log: this.log,
+      everyMs: this.systemEveryMs,
+      facts,
+      state: () => this.state,
+      save: (request) => this.watcher.save({ ...this.unattended, ...request }),
+    });
+    void this.system.saveAtIntervals();
   }
 
   status(): SidecarStatus {
@@ -139,12 +145,12 @@ export class Checkpointer {
       store: this.workspace.store.root,
       state: this.state,
       remote: this.remote,
-      system: this.sandboxFacts !== undefined,
+      system: this.system !== undefined,
       lastSave: this.lastSave,
       lastPush: this.pusher?.lastPush,
       unsavedSince: asText(unsavedSince),
       unpushedSince: asText(this.pusher && (setAside?.since ?? this.pusher.unpushedSince ?? unsavedSince)),
-      error: this.watcher.error ?? this.systemError ?? pushError,
+      error: this.watcher.error ?? this.system?.error ?? pushError,
       pushError,
       setAsideAs: setAside?.keptAs,
       lastPin: this.pins.last,
@@ -156,7 +162,7 @@ export class Checkpointer {
       throw new BentoError("CONFLICT", "The sidecar is still restoring this workspace", { hint: "Try again shortly." });
     }
     if (push && !this.pusher) throw new BentoError("USAGE", "The sidecar has no remote to push to");
-    const result = await this.watcher.save({ system: this.sandboxFacts?.(), ...request, ...operation });
+    const result = await this.watcher.save({ system: this.system?.facts(), ...request, ...operation });
     if (push) await this.inTurn((pusher) => pusher.pushHead(operation.signal ?? new AbortController().signal));
     void this.housekeeping.run();
     return result;
@@ -204,14 +210,18 @@ export class Checkpointer {
 
   /** The final save and push, each tried until `endsAt`. Throws the error that stopped one of them. */
   async finish(endsAt: number, signal: AbortSignal): Promise<void> {
-    const saving = this.persist("save", endsAt, async () => {
+    const saveAll = async (): Promise<void> => {
       await this.watcher.saveFinally(endsAt, signal);
-      await this.saveSystem(signal);
-    });
+      await this.system?.save(signal);
+    };
+    let saving = this.persist("save", endsAt, saveAll);
     // If the save fails, the previous checkpoint is still pushed.
     await saving.catch(() => this.watcher.close());
     await this.pusher?.pause((endsAt - Date.now()) / 2);
-    await this.followPredecessor(AbortSignal.any([signal, timeShare(endsAt)]));
+    if (await this.followPredecessor(AbortSignal.any([signal, timeShare(endsAt)]))) {
+      saving = this.persist("save", endsAt, saveAll);
+      await saving.catch(() => {});
+    }
     if (this.pusher?.isIdle) await this.lookAtRemote(AbortSignal.any([signal, timeShare(endsAt)]));
     const pushHead = (): Promise<void> =>
       this.persist("push", endsAt, () => this.inTurn((pusher) => pusher.pushHead(signal)));
@@ -220,7 +230,7 @@ export class Checkpointer {
       if (!this.pusher || toBentoError(error).code !== "DISK_FULL") throw error;
       // What is pushed can make room.
       await this.pusher.drain(signal);
-      await this.watcher.saveFinally(endsAt, signal);
+      await saveAll();
       await pushHead();
     });
     await this.pins.update().catch((error) => logFailure(this.log, "error", "Could not look for deletions", error));
@@ -238,28 +248,6 @@ export class Checkpointer {
     });
   }
 
-  /** A save of its own, so that trouble outside the workspace never keeps the workspace from being saved. */
-  private async saveSystem(signal?: AbortSignal): Promise<void> {
-    const system = this.sandboxFacts?.();
-    const { message, onSystemNote: onNote } = this;
-    if (system) await this.watcher.save({ system, message, unattended: true, skipHooks: true, signal, onNote });
-  }
-
-  /** Nothing can watch a whole root file system for events, and a look costs as much as the changes are large. */
-  private async watchSystem(): Promise<void> {
-    while (this.state !== "retired" && this.state !== "stopping") {
-      await sleep(this.systemEveryMs, undefined, { ref: false });
-      if (this.state !== "watching") continue;
-      this.systemError = await this.saveSystem().then(
-        () => undefined,
-        (error) => {
-          logFailure(this.log, "error", "Could not save the system changes", error);
-          return toBentoError(error).message;
-        },
-      );
-    }
-  }
-
   private async watchRemote(oftenForMs: number): Promise<void> {
     const started = Date.now();
     while (this.latest && this.state !== "retired" && this.state !== "stopping") {
@@ -269,22 +257,28 @@ export class Checkpointer {
     }
   }
 
-  private async followPredecessor(signal: AbortSignal): Promise<void> {
-    const { predecessor, watcher, message } = this;
+  /** Resolves to true if it has moved the head, and could not save this sandbox's own changes on top. */
+  private async followPredecessor(signal: AbortSignal): Promise<boolean> {
+    const { predecessor, watcher } = this;
     const digest = await predecessor?.lateCheckpoint(signal);
-    if (!predecessor || !digest) return;
+    if (!predecessor || !digest) return false;
+    let isUnsaved = false;
     await this.inTurn(async () => {
       const isActive = (): boolean => this.state === "watching" || this.state === "stopping";
       if (!isActive()) return;
       await watcher.schedule.pause({ letFinish: true });
       try {
-        // Saved at once, because the head that it leaves lacks this sandbox's own changes.
-        if (await predecessor.follow(digest, signal))
-          await watcher.save({ message, unattended: true, skipHooks: true });
+        // Saved at once, because the head that it leaves lacks this sandbox's own changes, also those of its system.
+        if (!(await predecessor.follow(digest, signal))) return;
+        isUnsaved = true;
+        await watcher.save(this.unattended);
+        await this.system?.save();
+        isUnsaved = false;
       } finally {
         if (this.state === "watching") watcher.schedule.resume();
       }
     }).catch((error) => logFailure(this.log, "error", "Could not save", error));
+    return isUnsaved;
   }
 
   /** Another sidecar can move `latest` while this one has nothing to push. */
