@@ -5,6 +5,7 @@ import { join } from "node:path";
 import { withListings } from "../../archive/listing.ts";
 import { SETTINGS_FILE } from "../../config/settings.ts";
 import { BentoError } from "../../errors.ts";
+import { linkStatOf } from "../../extensions/files.ts";
 import { isOutside, sameTime } from "../../format/entry.ts";
 import type { Checkpoint, Shard } from "../../format/manifest.ts";
 import type { Operation } from "../../operation.ts";
@@ -42,7 +43,10 @@ export async function cutShortFiles(
       if (now?.type !== "file" || now.size >= size || now.size % PAGE_BYTES !== 0 || isOutside(path)) continue;
       const hasOpenedTime =
         sameTime(now.mtimeUs, mtimeUs) || (now.mtimeUs > firstFreshUs - 1 && now.mtimeUs < lastFreshUs);
-      if (hasOpenedTime && now.ctimeUs <= headSetMs * 1000) cut.push(path);
+      if (!hasOpenedTime || now.ctimeUs > headSetMs * 1000) continue;
+      // A file that is being overwritten is empty a moment before its times change, and the walk can see that.
+      const again = linkStatOf(join(dir, path));
+      if (again?.size === now.size && sameTime(again.ctimeMs * 1000, now.ctimeUs)) cut.push(path);
     }
   }
   return cut.sort();
