@@ -4,7 +4,7 @@ import ignore from "ignore";
 import { BentoError, errno, isMissing } from "../errors.ts";
 import { openHost } from "../extensions/host.ts";
 import { privacyTest } from "../extensions/outside/privacy.ts";
-import { dataDir, homeDir } from "../fs/locations.ts";
+import { dataDir, homeDir, keysDir } from "../fs/locations.ts";
 import { decodeName, toNative } from "../fs/names.ts";
 import { isWithin } from "../fs/paths.ts";
 import { realDir, type Workspace } from "../workspace/workspace.ts";
@@ -52,7 +52,10 @@ export function openRoot({ dir, env, settings, store }: Workspace): Root {
       type: line.split(" - ")[1]?.split(" ")[0],
     }));
   const isOverlay = /overlay/.test(mounts.findLast(({ path }) => path === "")?.type ?? "");
-  const [home = "", ...own] = [homeDir(env), dir, store.root, dataDir(env)].map((path) => realDir(path).slice(1));
+  const uid = process.geteuid?.() ?? 0;
+  // A sidecar's runtime directory has its launch's variables and registry login in the clear.
+  const bentos = [store.root, dataDir(env), keysDir(env), `${env.BENTO_RUNTIME_DIR || "/tmp"}/bento-${uid}`];
+  const [home = "", ...own] = [homeDir(env), dir, ...bentos].map((path) => realDir(path).slice(1));
   const apart = new Set([...own, ...mounts.map(({ path }) => path).filter((path) => path !== home)]);
   const configured = settings.system?.ignore ?? [];
   const rules = ignore({ ignorecase: false, allowRelativePaths: true }).add(
@@ -65,7 +68,7 @@ export function openRoot({ dir, env, settings, store }: Workspace): Root {
     home,
     homeIsMounted: home !== "" && mounts.some(({ path }) => path === home),
     workspace: own[0] ?? "",
-    uid: process.geteuid?.() ?? 0,
+    uid,
     gid: process.getegid?.() ?? 0,
     leadsApart: (path) => [home, "usr/local/bin/bento", ...apart].some((other) => isWithin(other, path)),
     leavesOut: (path, isFolder) =>
