@@ -15,7 +15,7 @@ import { remotePruner } from "./remote/prune.ts";
 import { Sender } from "./remote/push.ts";
 import { Pusher } from "./remote/pusher.ts";
 import type { Inheritance } from "./remote/restore.ts";
-import { sealedWarning } from "./remote/secrets.ts";
+import { sealedSystemWarning, sealedWarning } from "./remote/secrets.ts";
 import { Housekeeping } from "./watch/housekeeping.ts";
 import { Pins } from "./watch/pins.ts";
 import { resumeWithoutSettingsFiles } from "./watch/stashed-settings.ts";
@@ -37,6 +37,7 @@ export class Checkpointer {
   private readonly pusher: Pusher | undefined;
   private readonly housekeeping: Housekeeping;
   private readonly warnOfSealed: ReturnType<typeof sealedWarning>;
+  private readonly warnOfSealedSystem: ReturnType<typeof sealedSystemWarning>;
   private lastSave: SidecarStatus["lastSave"];
   private readonly pins: Pins;
   private readonly sender: Sender | undefined;
@@ -64,6 +65,7 @@ export class Checkpointer {
     this.remote = options.remote;
     this.log = log;
     this.warnOfSealed = sealedWarning(env, log);
+    this.warnOfSealedSystem = sealedSystemWarning(workspace.store, env, log);
     // A migration has opened the files by now. A restore comes later, and does the same.
     resumeWithoutSettingsFiles(dir, env);
     const pins = new Pins({ dir, env, log });
@@ -324,6 +326,7 @@ export class Checkpointer {
       this.housekeeping.noteSaved(bytesAdded);
     }
     this.pusher?.offer(digest, since);
+    if (this.remote && this.system) this.warnOfSealedSystem(digest);
   }
 }
 

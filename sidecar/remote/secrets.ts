@@ -3,6 +3,8 @@ import { workingChanges } from "../../core/checkpoint/diff/working-changes.ts";
 import { filesLackingSecrets, refuseMissingSecrets } from "../../core/checkpoint/open/missing-secrets.ts";
 import { loadHead } from "../../core/checkpoint/save/baseline.ts";
 import type { SaveResult } from "../../core/checkpoint/save/types.ts";
+import { loadCheckpoint } from "../../core/format/manifest.ts";
+import type { Store } from "../../core/oci/store.ts";
 import type { Env } from "../../core/operation.ts";
 import { loadWorkspace } from "../../core/workspace/workspace.ts";
 import type { Log } from "../log.ts";
@@ -43,6 +45,19 @@ export function sealedWarning(env: Env, log: Log): (sealed: SaveResult["sealed"]
       { items: items.slice(0, MOST_LOGGED), hint: "Set BENTO_SECRET_KEY, so that their values are pushed sealed." },
       "Some files are pushed without their secrets, which a new sandbox cannot restore. " +
         "It starts on such project files only with --allow-missing-secrets",
+    );
+  };
+}
+
+/** The same, once, for system changes. Theirs is the graver case: no flag lets a sandbox go on without the values. */
+export function sealedSystemWarning(store: Store, env: Env, log: Log): (digest: string) => void {
+  let isDue = !hasKey(env);
+  return (digest) => {
+    if (!isDue || !loadCheckpoint(store, digest).label.system?.sealed.length) return;
+    isDue = false;
+    log.warn(
+      { hint: "Set BENTO_SECRET_KEY, so that their values are pushed sealed." },
+      "The system changes are pushed without their secrets, so a new sandbox that carries them will refuse to start",
     );
   };
 }

@@ -16,7 +16,7 @@ import { scratch } from "../support/scratch.ts";
 vi.mock("../../core/system/capture.ts");
 afterEach(() => vi.restoreAllMocks());
 
-async function sidecar() {
+async function sidecar(sealed = []) {
   const { store, env, remote, ...machine } = peer(`file://${scratch().dir("remote")}`);
   const dir = machine.dir("app");
   writeFileSync(join(dir, "file"), "work");
@@ -24,10 +24,10 @@ async function sidecar() {
   const capture = () =>
     writeSystemRecord(store, {
       ...{ version: 1, architecture: "amd64", user: { uid: 0, gid: 0, home: "root" }, workspace: "workspace" },
-      ...{ folders: [], shards: [], owners: [], capabilities: [], packages: [], sealed: [] },
+      ...{ folders: [], shards: [], owners: [], capabilities: [], packages: [], sealed },
     });
   vi.mocked(captureSystem).mockImplementation(capture);
-  const log = { debug() {}, info() {}, warn() {}, error() {}, fatal() {} };
+  const log = { debug() {}, info() {}, warn: vi.fn(), error() {}, fatal() {} };
   const checkpointer = new Checkpointer(loadWorkspace(dir, { env }), { remote }, env, log);
   checkpointer.carrySystem(() => ({}));
 
@@ -37,7 +37,7 @@ async function sidecar() {
     await checkpointer.finish(Date.now() + 100_000, new AbortController().signal);
     expect((await peer(remote).fetch()).label.system).toEqual(await capture());
   }
-  return { dir, env, first, expectPushedAtTheEnd };
+  return { dir, env, log, first, expectPushedAtTheEnd };
 }
 
 test("system changes are in the last checkpoint when the disk was full at first", async () => {
@@ -52,4 +52,10 @@ test("and when an old pod's work is brought in at the end", async () => {
   vi.spyOn(Predecessor.prototype, "lateCheckpoint").mockResolvedValueOnce(first);
   vi.spyOn(Predecessor.prototype, "follow").mockImplementation(async () => !!(await open({ dir, env, ref: first })));
   await expectPushedAtTheEnd({ id: "old", origin: "old:/workspace", since: 0 });
+});
+
+test("a sidecar without a key warns that a replacement cannot have them", async () => {
+  const { log, expectPushedAtTheEnd } = await sidecar([{ path: "etc/shadow", kind: "file", id: "0".repeat(32) }]);
+  await expectPushedAtTheEnd();
+  expect(log.warn.mock.calls.filter(([, message]) => message.includes("will refuse to start"))).toHaveLength(1);
 });
