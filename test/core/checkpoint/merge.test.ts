@@ -184,6 +184,16 @@ describe("git", () => {
     expect(lines(`git gc -q --prune=now; git log --format=%s ${keptRefs[0].ref}`)).toEqual(["mine", "base"]);
   });
 
+  test.each([
+    ["its stash", "echo 3 > b; git stash -q"],
+    ["a remote's branch", "git update-ref refs/remotes/origin/main HEAD"],
+    ["another of its branches", "git branch spare"],
+  ])("the target's commits get a name although %s leads to them", async (_name, also) => {
+    const { keptRefs, lines } = await merge(`${MINE}; ${also}`, THEIRS);
+    expect(keptRefs).toMatchObject([{ was: "refs/heads/main" }]);
+    expect(lines(`git log --format=%s ${keptRefs[0].ref}`)).toEqual(["mine", "base"]);
+  });
+
   test("commits only in the target stay its branch's, and the source's edits lie on top", async () => {
     const { log, status, keptRefs } = await merge(`${MINE}; git gc -q`, "echo 1 > a; git status");
     expect([log, status, keptRefs]).toEqual([["mine", "base"], ["## main", " M a"], []]);

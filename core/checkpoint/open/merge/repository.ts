@@ -1,5 +1,5 @@
 // Git's files cannot be merged one by one: an index belongs to a HEAD, and a ref needs its objects.
-import { type GitFiles, isRefFile, parseRefs } from "../../../extensions/git/refs.ts";
+import { type GitFiles, isRefFile, parseRefs, type Refs, STASH } from "../../../extensions/git/refs.ts";
 import { stagedContent } from "../../../extensions/git/tracked.ts";
 import type { Scan } from "../../../workspace/scan.ts";
 import { pathIn } from "../git/files.ts";
@@ -42,7 +42,7 @@ export interface MergedRepository {
   kept: string[];
   conflicts: string[];
   displaced: DisplacedRef[];
-  /** What is reachable afterwards without the displaced refs. */
+  /** The ends of the source's own history. A displaced commit that lies in it needs no name. */
   tips: string[];
 }
 
@@ -89,8 +89,14 @@ export function mergeRepository(versions: RepositoryVersions, scan: Scan, goal: 
     kept: listed.map((name) => `${folder}/${name}`),
     conflicts: [...new Set(lost)].map((name) => `${folder}/${name}`),
     displaced,
-    tips: [...theirs.ids.values(), theirs.head, ...kept.map((name) => ours.ids.get(name))].flatMap((id) => id ?? []),
+    tips: historyTips(theirs),
   };
+}
+
+/** A stash or a remote's branch does not count: `git stash pop` or a fetch can take it away, and its commits with it. */
+function historyTips({ ids, head }: Refs): string[] {
+  const own = [...ids].filter(([name]) => name !== STASH && !name.startsWith("refs/remotes/"));
+  return [...own.map(([, id]) => id), ...(head ? [head] : [])];
 }
 
 /** `shallow` lists the commits whose parents are missing. Each side's history ends at its own. */
