@@ -103,14 +103,16 @@ function unfinishedCommand(
   { label, definition }: Side,
   source: Sandbox,
   hello: ConnectedSide["hello"] | undefined,
-  operation: Operation,
+  options: TargetOptions & Operation,
 ): readonly string[] | undefined {
   const command = definition.capabilities.isolated ? (hello?.command ?? source.info.command) : undefined;
   if (!command?.length) return undefined;
   if (!hello || (!hello.released && hello.exitCode === undefined)) return command;
+  // These start the agent afresh.
+  if ((options.agent ?? options.prompt) !== undefined) return undefined;
   const state = hello.released ? "has moved away" : `has finished with status ${hello.exitCode}`;
   const again = `-- ${command.map(shellWord).join(" ")}`;
-  operation.onNote?.(`The workload of ${label} ${state}, so it is not started again. To run it, add: ${again}`);
+  options.onNote?.(`The workload of ${label} ${state}, so it is not started again. To run it, add: ${again}`);
   return undefined;
 }
 
