@@ -15,6 +15,7 @@ import { Watchdog } from "./revival/watchdog.ts";
 import { runSidecar, type SidecarOutcome } from "./sidecar.ts";
 import { becomeUser, environmentOf } from "./user.ts";
 import { adoptChild } from "./workload/child.ts";
+import { finishedEarlier } from "./workload/finished.ts";
 import { keepHandedLogin } from "./workload/handed-login.ts";
 import { restoresFirst } from "./workload/kept-launch.ts";
 import { type Launch, readLaunchRecord } from "./workload/launch-record.ts";
@@ -89,19 +90,24 @@ export async function sidecarMain({
   });
 }
 
-/** Restores a workspace as a sidecar with this launch would at its start, for `startSidecar` to follow. */
+/**
+ * Restores a workspace as a sidecar with this launch would at its start, for `startSidecar` to follow.
+ * Gives the status of a workload that has finished before.
+ */
 export async function restoreForLaunch({
   dir,
   launch,
   env: base = process.env,
   signal,
-}: Operation & { dir: string; launch: Launch }): Promise<void> {
+}: Operation & { dir: string; launch: Launch }): Promise<{ exitCode: number | undefined }> {
   mkdirSync(dir, { recursive: true });
   const env = sidecarEnvironment(dir, { ...base, ...launch.env }, launch);
   const options = withDefaults(dir, parseOptions({}, env), env);
   const log: Log = await jsonLog(options.logLevel ?? "info");
-  await restoreWorkspace({ dir, env, log, options, signal: signal ?? new AbortController().signal });
+  const context = { dir, env, log, options, signal: signal ?? new AbortController().signal };
+  await restoreWorkspace(context);
   signal?.throwIfAborted();
+  return { exitCode: await finishedEarlier(context) };
 }
 
 function without(env: Env, ...names: string[]): Env {

@@ -16,7 +16,8 @@ import type { Watchdog } from "./revival/watchdog.ts";
 import { restoreSystem } from "./system.ts";
 import { startChildOrAgent } from "./workload/agent.ts";
 import type { Child, Workload } from "./workload/child.ts";
-import { recordExit } from "./workload/launch-record.ts";
+import { finishedEarlier, noteFinished } from "./workload/finished.ts";
+import { hasFinished, recordExit } from "./workload/launch-record.ts";
 import { recordRestart, restarted } from "./workload/restart.ts";
 
 const STOP_SIGNALS: NodeJS.Signals[] = ["SIGTERM", "SIGINT"];
@@ -68,6 +69,7 @@ export async function runSidecar(run: SidecarRun): Promise<SidecarOutcome> {
   /** Its reason is the signal to pass on. */
   const stopping = new AbortController();
   const retired = new AbortController();
+  const interrupted = AbortSignal.any([stopping.signal, retired.signal]);
   const finished = new AbortController();
   let child: Child | undefined;
   let { workload } = run;
@@ -88,7 +90,10 @@ export async function runSidecar(run: SidecarRun): Promise<SidecarOutcome> {
       watchdog?.noteWorkload(started.state);
       if (run.detached) checkpointer.hurry(HURRY_MS);
       else if (checkpointer.state !== "retired") stopping.abort("SIGTERM");
-      if (run.detached && !stopping.signal.aborted && checkpointer.state !== "retired") recordExit(dir, env, exitCode);
+      if (!run.detached || interrupted.aborted || checkpointer.state === "retired") return;
+      if (hasFinished(exitCode))
+        void noteFinished({ dir, env, log, options, signal: interrupted }, checkpointer, exitCode);
+      recordExit(dir, env, exitCode);
     });
     return started;
   };
@@ -161,7 +166,6 @@ export async function runSidecar(run: SidecarRun): Promise<SidecarOutcome> {
   for (const signal of signals) process.on(signal, onSignal);
   try {
     http = options.http && (await serveHttp(options.http, { status, counters: checkpointer.counters }));
-    const interrupted = AbortSignal.any([stopping.signal, retired.signal]);
     // Where no migration waits for the start, a sidecar that is killed during its restore is started again too.
     if (run.restore) watchdog = run.startWatchdog?.();
     const restoring = { dir, env, log, options, signal: interrupted };
@@ -171,7 +175,10 @@ export async function runSidecar(run: SidecarRun): Promise<SidecarOutcome> {
       checkpointer.carrySystem(() => ({ image: env.BENTO_IMAGE, command: workload?.command }));
     }
     if (inheritance && !interrupted.aborted) {
+      const exitCode =
+        run.restore && !run.revived && workload?.command.length ? await finishedEarlier(restoring) : undefined;
       if (run.revived) takeOver(run.revived.child);
+      else if (exitCode !== undefined) recordExit(dir, env, exitCode);
       else if (workload?.command.length) await startWorkload(workload);
       watchdog ??= run.startWatchdog?.();
       watchdog?.noteWorkload(child?.state);

@@ -16,8 +16,8 @@ export function define(command: Command): void {
       const key = parseBootKey(readFileSync(keyFile, "utf8"));
       const launch = await readBootRecord(key, operation);
       if (!launch) return print({ started: false }, () => `${key.remote}:${key.tag} names nothing to run`);
-      await restoreForLaunch({ ...operation, dir: key.workspace, launch });
-      const { logFile } = await startSidecar({ ...operation, dir: key.workspace, launch });
+      const { exitCode } = await restoreForLaunch({ ...operation, dir: key.workspace, launch });
+      const { logFile } = await startSidecar({ ...operation, dir: key.workspace, launch, exitCode });
       print({ started: true }, () => `Restored ${key.workspace}. The sidecar and the workload log to ${logFile}`);
     });
 }

@@ -1,3 +1,4 @@
+import { randomUUID } from "node:crypto";
 import { setTimeout as sleep } from "node:timers/promises";
 import { BentoError } from "../../core/errors.ts";
 import { nearest } from "../../core/nearest.ts";
@@ -279,10 +280,15 @@ function systemRequest(
   return { undoId: migrationId, isTrusted: trust === true || systemSource !== undefined, otherImage };
 }
 
-function launchOf({ handOver: { launch } }: Pick<TargetPlan, "handOver">, { info }: Sandbox): HandOver["launch"] {
+function launchOf(
+  { handOver: { launch } }: Pick<TargetPlan, "handOver">,
+  { info, handedOver }: Sandbox,
+): HandOver["launch"] {
+  // A replacement that is given this launch can then ask whether its workload has finished.
+  const id = handedOver && { BENTO_LAUNCH_ID: randomUUID() };
   const image = launch.sidecarEnv.BENTO_SYSTEM === "1" && info.image && { BENTO_IMAGE: info.image };
   const deadline = info.deadline && { BENTO_DEADLINE: info.deadline.toISOString() };
-  return { ...launch, sidecarEnv: { ...info.sidecarEnv, ...launch.sidecarEnv, ...deadline, ...image } };
+  return { ...launch, sidecarEnv: { ...info.sidecarEnv, ...launch.sidecarEnv, ...deadline, ...image, ...id } };
 }
 
 async function obtainSandbox(plan: TargetPlan, cleanup: Cleanup, operation: Operation): Promise<Sandbox> {

@@ -19,5 +19,7 @@ export function restarted(current: Workload | undefined, request: RestartRequest
 export function recordRestart(dir: string, env: Env, { command, tty }: Workload): void {
   const launch = readLaunchRecord(dir, env)?.launch;
   if (!launch) return;
-  writeLaunchRecord(dir, env, { ...launch, command, sidecarEnv: { ...launch.sidecarEnv, BENTO_TTY: tty ? "1" : "0" } });
+  // An earlier run of this launch may be noted as finished.
+  const { BENTO_LAUNCH_ID: _id, ...sidecarEnv } = launch.sidecarEnv ?? {};
+  writeLaunchRecord(dir, env, { ...launch, command, sidecarEnv: { ...sidecarEnv, BENTO_TTY: tty ? "1" : "0" } });
 }
