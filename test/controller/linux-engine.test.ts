@@ -19,7 +19,7 @@ test.each([
   [
     'echo "npm error 403 for $2" >&2; exit 1',
     "NETWORK",
-    /Cannot fetch @oven\/bun-linux-\w+: npm error 403 for @oven.*@\d/,
+    /Cannot fetch @oven\/bun-linux-\w+@[\d.]+: npm error 403 for @oven.*@\d/,
   ],
   ["echo other > bun.tgz", "CORRUPT", /is not the one that bento .* was built with/],
 ])("with npm as `%s`, the cause is named and nothing is cached", async (script, code, message) => {
