@@ -9,6 +9,8 @@ import { realDir } from "../../core/workspace/workspace.ts";
 import { LOCAL_SCHEME } from "../../providers/address.ts";
 import { DEFAULT_IMAGE, type Sandbox } from "../../providers/provider.ts";
 import { type AgentSummary, planAgent, summaryOf } from "../agent/plan.ts";
+import { filesOfSide, loadDevcontainer } from "../devcontainer/load.ts";
+import { withContainerVariables } from "../devcontainer/set-up.ts";
 import { findEngine } from "../engine/install.ts";
 import { type ConnectedSide, connectSide, findSandbox, locate, requireSandbox, type Side } from "../side.ts";
 import { chooseRoute, explicitRepository, joinRoute, type RouteOptions } from "../transfer/route.ts";
@@ -139,7 +141,12 @@ export function planMigration(options: MigrateOptions): Promise<MigrationPlan> {
       if (side) await joinRoute(side, route, "push", options);
       const { defaultImage, capabilities } = to.definition;
       const fallback = defaultImage ?? (capabilities.ociImages ? DEFAULT_IMAGE : undefined);
-      const { image, command: inherited, providerOptions = {} } = inherit(from, source, side?.hello, to, options);
+      const container = side && (await loadDevcontainer(filesOfSide(side, options), to, options));
+      const {
+        image,
+        command: inherited,
+        providerOptions = {},
+      } = inherit(from, source, side?.hello, to, { ...options, ...container?.options });
       const dir = side?.isolated === false ? side.hello.dir : (options.cwd ?? process.cwd());
       const agent =
         side && capabilities.isolated
@@ -147,7 +154,7 @@ export function planMigration(options: MigrateOptions): Promise<MigrationPlan> {
           : undefined;
       const command = agent ? agent.command : inherited;
       if (side && command && (side.isolated || agent)) {
-        const given = await variablesFor(workspace, agent, { ...options, dir });
+        const given = withContainerVariables(await variablesFor(workspace, agent, { ...options, dir }), container);
         const planned = target ? undefined : to.provider.variablesFor?.(providerOptions);
         await checkVariables({ source: side, original: source, existing: target, planned, given }, options);
       }
