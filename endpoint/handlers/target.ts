@@ -133,9 +133,18 @@ function replyTo({ digest, backup, resume, merged, ...lists }: MergedOpen): Omit
 }
 
 export async function revert(side: OwnSide, request: Requests["revert"]): Promise<void> {
-  const { backup, postponed, wasEmpty, launched, earlierSidecar } = request;
+  const { launched, earlierSidecar } = request;
   // The source goes on, so the work must not run here too.
   if (launched && side.sidecar && (await side.sidecar.status(side)).pid !== earlierSidecar) await withdraw(side);
+  await revertFiles(side, request).finally(() => revertSystem(side, request.systemUndoId));
+  if (launched) await restartReplacedLaunch(side);
+  removeBundles(side);
+}
+
+async function revertFiles(
+  side: OwnSide,
+  { backup, postponed, wasEmpty, launched }: Requests["revert"],
+): Promise<void> {
   const { record } = workspaceOf(side);
   const undo = { ...operationOf(side), dir: side.dir, keepTimes: true, relocate: false, skipHooks: true };
   const hasMerged = backup === undefined && postponed !== undefined && postponed !== stateOf(workspaceOf(side));
@@ -144,7 +153,4 @@ export async function revert(side: OwnSide, request: Requests["revert"]): Promis
   else if (backup !== undefined) await open({ ...undo, ref: backup });
   const { head } = workspaceOf(side);
   if (wasEmpty && head) await removeFiles({ ...side, sidecar: launched ? undefined : side.sidecar }, head);
-  await revertSystem(side, request.systemUndoId);
-  if (launched) await restartReplacedLaunch(side);
-  removeBundles(side);
 }
