@@ -96,7 +96,13 @@ export interface Requests {
   /** Bundles those of the `wanted` ancestors of `digest` that may go and are cheap enough. */
   sendHistory: { digest: string; wanted: string[]; toSandbox: boolean; destination: Destination };
   /** Enters earlier checkpoints, from a bundle or a repository. Each line is a checkpoint and then its ancestors. */
-  receiveHistory: { lines: string[][]; checkpoints: string[]; incoming?: Incoming; repository?: string | undefined };
+  receiveHistory: {
+    lines: string[][];
+    checkpoints: string[];
+    names?: Replies["sendHistory"]["names"];
+    incoming?: Incoming;
+    repository?: string | undefined;
+  };
   /** Notes the checkpoints at which this work has been migrated, newest first. */
   recordHop: { hops: string[] };
   /** For a dry run: what the source comes from, then how each side differs from the newest checkpoint that both do. */
@@ -182,6 +188,7 @@ const workspaceId = z.string().check(z.refine(isWorkspaceId));
 const tag = z.string().check(z.refine(isTag));
 const blobs = z.array(z.object({ digest: digestSchema, size: count })).check(z.maxLength(10_000));
 const digests = z.array(digestSchema).check(z.maxLength(MAX_LISTED));
+const names = z.array(z.object({ tag, digest: digestSchema })).check(z.maxLength(MAX_LISTED));
 const nothing = z.object({});
 const settings = z.optional(z.string().check(z.maxLength(1024 * 1024)));
 const processes = z.array(z.object({ pid: count, command: text, reason: text })).check(z.maxLength(MAX_LISTED));
@@ -306,7 +313,7 @@ export const replySchemas = {
     advice: texts,
     resume: z.optional(text),
   }),
-  sendHistory: z.object({ outgoing, checkpoints: digests }),
+  sendHistory: z.object({ outgoing, checkpoints: digests, names: z.optional(names) }),
   receiveHistory: nothing,
   recordHop: nothing,
   ancestry: z.object({ ancestors: digests, hops: digests }),

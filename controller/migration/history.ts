@@ -23,9 +23,9 @@ export async function carryHistory(
     } else if ([source, target.side].every(({ definition }) => definition.capabilities.relay)) {
       operation.onProgress?.({ phase: "send earlier checkpoints" });
       const request = { digest, wanted: lacked, toSandbox: isolated, destination: transfer.destination() };
-      const { outgoing, checkpoints } = await source.endpoint.call("sendHistory", request, operation);
+      const { outgoing, checkpoints, names } = await source.endpoint.call("sendHistory", request, operation);
       const incoming = await transfer.deliver(outgoing, target.side, operation);
-      await endpoint.call("receiveHistory", { lines, checkpoints, incoming }, operation);
+      await endpoint.call("receiveHistory", { lines, checkpoints, names, incoming }, operation);
     } else {
       // Nothing more is pushed for this. The hops are in the registry if they went through it.
       const checkpoints = lacked.filter((ancestor, nearness) => nearness === 0 || hops.includes(ancestor));

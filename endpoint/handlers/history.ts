@@ -4,7 +4,8 @@ import { BentoError } from "../../core/errors.ts";
 import { isOutside } from "../../core/format/entry.ts";
 import { type Checkpoint, loadCheckpoint } from "../../core/format/manifest.ts";
 import { rememberPruned } from "../../core/history/ancestry.ts";
-import { listCheckpoints } from "../../core/history/tags.ts";
+import { isAutomaticTag, listCheckpoints, withTags } from "../../core/history/tags.ts";
+import { tagOf } from "../../core/oci/layout.ts";
 import { parseRemote } from "../../core/oci/reference.ts";
 import { importSealed } from "../../core/secrets/seal/envelope.ts";
 import { fetchCheckpoint, recordCheckpoint } from "../../core/sync/sync.ts";
@@ -37,7 +38,7 @@ export function sendHistory(
   side: OwnSide,
   { digest, wanted, toSandbox, destination }: Requests["sendHistory"],
 ): Promise<Replies["sendHistory"]> {
-  const { store, dir } = workspaceOf(side);
+  const { store, dir, id } = workspaceOf(side);
   return store.keepingBlobs(side, async () => {
     const current = loadCheckpoint(store, digest);
     const leavesThisMachine = toSandbox && !side.sandbox;
@@ -47,16 +48,22 @@ export function sendHistory(
     const hops = readHops(store, dir)
       .slice(0, HOPS_KEPT)
       .filter((hop) => wanted.includes(hop));
+    // A pin or a name says that a checkpoint matters, and keeps retention from it. This machine's stay here with it.
+    const named = (leavesThisMachine ? [] : listCheckpoints(store, id))
+      .filter((earlier) => wanted.includes(earlier.digest))
+      .flatMap((earlier) => earlier.tags.flatMap((tag) => (isAutomaticTag(tag) ? [] : { tag, digest: earlier.digest })))
+      .reverse();
+    const favoured = [...hops, ...named.map((name) => name.digest)];
     const chosen: Checkpoint[] = [];
     const blobs: BlobRef[] = [];
     const deltas: Outgoing["deltas"] = [];
-    for (const candidate of new Set([...hops, ...wanted])) {
+    for (const candidate of new Set([...favoured, ...wanted])) {
       if (chosen.length === MOST_CHECKPOINTS) break;
       const checkpoint = store.hasBlob({ digest: candidate }) ? loadCheckpoint(store, candidate) : undefined;
       if (!checkpoint?.shards.every((shard) => store.hasBlob(shard))) continue;
       const all = [...checkpoint.manifest.layers, checkpoint.manifest.config, checkpoint];
       const added = all.filter((blob) => !known.has(blob.digest));
-      const budget = hops.includes(candidate) ? Math.max(BUDGET_BYTES, sizeOf(current.shards)) : BUDGET_BYTES;
+      const budget = favoured.includes(candidate) ? Math.max(BUDGET_BYTES, sizeOf(current.shards)) : BUDGET_BYTES;
       if (sizeOf(deltas) + sizeOf(added) > Math.max(MOST_READ_BYTES, budget) || !(await mayLeave(checkpoint))) continue;
       const coded = await asDeltas(side, added, all, bases).catch((error: unknown) => {
         if (error instanceof BentoError && error.code === "CORRUPT") return undefined;
@@ -72,7 +79,11 @@ export function sendHistory(
     // Earlier values of secrets never go from this machine to a sandbox.
     const sealed = leavesThisMachine ? [] : chosen.flatMap(({ label }) => label.sealed ?? []);
     const outgoing = await bundleOf(side, { digest, label: { sealed } }, blobs, destination.recipient);
-    return { outgoing: { ...outgoing, deltas }, checkpoints: chosen.map((checkpoint) => checkpoint.digest) };
+    const checkpoints = chosen.map((checkpoint) => checkpoint.digest);
+    const staying = named.filter((name) => !checkpoints.includes(name.digest)).map(({ tag }) => tag);
+    if (staying.length > 0) side.onNote?.(`These checkpoints stay in the source only: ${staying.join(", ")}`);
+    const names = named.filter((name) => checkpoints.includes(name.digest)).slice(0, MAX_LISTED);
+    return { outgoing: { ...outgoing, deltas }, checkpoints, names };
   });
 }
 
@@ -97,7 +108,7 @@ async function privacyCheck(side: OwnSide, current: Checkpoint): Promise<(earlie
 
 export function receiveHistory(
   side: OwnSide,
-  { lines, checkpoints, incoming, repository }: Requests["receiveHistory"],
+  { lines, checkpoints, names = [], incoming, repository }: Requests["receiveHistory"],
 ): Promise<void> {
   const { store, id, env } = workspaceOf(side);
   return store.keepingBlobs(side, async () => {
@@ -118,6 +129,15 @@ export function receiveHistory(
           },
         );
       }
+    }
+    for (const { tag, digest } of names) {
+      if (isAutomaticTag(tag) || !checkpoints.slice(0, MOST_CHECKPOINTS).includes(digest)) continue;
+      const checkpoint = loadCheckpoint(store, digest);
+      await store.layout(id).update((entries) => {
+        // A name that this side has given stays where it is.
+        const isTaken = entries.some((entry) => tagOf(entry) === tag && entry.digest !== digest);
+        return withTags(entries, checkpoint, [isTaken ? `${tag.slice(0, 100)}-${digest.slice(7, 15)}` : tag]);
+      }, side);
     }
   });
 }

@@ -54,6 +54,23 @@ test.each([[["--relay"]], [["--via", "file://layout"]]])("work comes back over t
   expect(snapshot(app)).toEqual(before);
 });
 
+test("pins and names come back with their checkpoints, and keep them from retention", async () => {
+  const { json, bento, app, elsewhere } = setUp();
+  const a = elsewhere("a");
+  await json(["save", "--tag", "tested", "--dir", app]);
+  await json(["migrate", app, a]);
+  for (const tag of ["tested", "before-deletion-3"]) {
+    await json(["save", "--tag", tag, "--dir", writeTree(a, { theirs: tag })]);
+  }
+  await json(["migrate", writeTree(a, { theirs: "gone" }), app, "--remove-source"]);
+  await json(["gc", "--keep-last", "1", "--dir", app]);
+
+  const tags = (await json(["list", "--dir", app])).checkpoints.flatMap(({ tags }) => tags);
+  const held = async (ref) => (await bento(["cat", ref, "theirs", "--dir", app])).stdout;
+  expect(await held("before-deletion-3")).toBe("before-deletion-3");
+  expect([await held("tested"), await held(tags.find((tag) => tag.startsWith("tested-")))]).toEqual(["0", "tested"]);
+});
+
 test("--exact gives the source's files", async () => {
   const { json, app, root } = setUp();
   await json(["migrate", app, "away"]);
