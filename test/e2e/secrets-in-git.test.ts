@@ -63,6 +63,15 @@ describe("what the saved .git holds", () => {
     expect(await bento(["save"], { cwd: copy })).toMatchObject({ code: 0, stderr: expect.not.stringContaining(NOTE) });
   });
 
+  test("includes commit messages, but not what only a reflog holds", async () => {
+    const { work, run, sealed } = workspace();
+    commit(work, { a: "1" });
+    git(work, "commit", "-q", "--allow-empty", "-m", `Revoke ${githubToken()}`, "-m", githubToken());
+    expect(await sealed()).toEqual([]);
+    git(work, "update-ref", "-m", `pull ${githubToken()}`, "HEAD", "HEAD~");
+    expect(await run("save")).toMatchObject({ code: 10, stderr: expect.stringContaining(".git/logs/HEAD") });
+  });
+
   const inHistory = (work, files, ...flags) => {
     // Later versions are longer, so that git stores the first as a delta.
     const padding = (lines) => Array.from({ length: lines }, (_, line) => `line ${line * 7919}\n`).join("");

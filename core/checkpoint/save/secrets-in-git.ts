@@ -15,6 +15,8 @@ const MIN_COPIED_BYTES = 16;
 /** How much of other files is searched for the origin of a copied value. */
 const MAX_SEARCHED_BYTES = 16 * 1024 * 1024;
 const MOST_NAMED = 5;
+const QUOTES_COMMITS = /^((?:.*\/)?\.git\/(?:.*?\/)??)(logs\/.+|COMMIT_EDITMSG)$/s;
+const MOST_COMMITS = 10;
 
 type Findings = Pick<PackedShard, "credentials" | "scrubbed">;
 type Blob = { id: string; text: string };
@@ -96,7 +98,7 @@ export class SecretsInGit {
         const blobs = this.blobsOf(path, readBounded(join(this.dir, path)));
         for (const { value } of secrets) {
           const wanted = comparable(value);
-          const origin = blobs.find(({ text }) => text.includes(wanted));
+          const origin = [...blobs, ...this.commitsQuotedIn(path, wanted)].find(({ text }) => text.includes(wanted));
           if (origin && this.allow(path, value, origin)) again.add(shard);
           else if (value.length >= MIN_COPIED_BYTES) unmatched.push({ shard, path, value });
         }
@@ -135,6 +137,17 @@ export class SecretsInGit {
   private blobsOf(path: string, content: Buffer | undefined): Blob[] {
     const same = content ? this.read(this.git.idsOf(path, content), Infinity) : [];
     return same.length > 0 ? same : this.read(this.git.versionsOf(path), Infinity);
+  }
+
+  /** Git copies a commit's message to its logs and to COMMIT_EDITMSG. These are the commits that `value` may be from. */
+  private commitsQuotedIn(path: string, value: string): Blob[] {
+    const [, folder, name] = QUOTES_COMMITS.exec(path) ?? [];
+    if (!name) return [];
+    const isLog = name.startsWith("logs/");
+    const log = readBounded(join(this.dir, isLog ? path : `${folder}logs/HEAD`))?.toString("latin1") ?? "";
+    const lines = log.split("\n").filter((line) => (isLog ? line.includes(value) : line.includes("\tcommit")));
+    const ids = lines.slice(-MOST_COMMITS).flatMap((line) => /^[\da-f]+ ([\da-f]+) /.exec(line)?.[1] ?? []);
+    return this.read(ids, MAX_SEARCHED_BYTES);
   }
 
   private read(ids: string[], maxBytes: number): Blob[] {
