@@ -1,5 +1,8 @@
+import { parseSettings } from "../../config/parse.ts";
+import { SETTINGS_FILE } from "../../config/settings.ts";
 import { BORROWED_OBJECTS } from "../../extensions/git/alternates.ts";
 import { limits } from "../../format/entry.ts";
+import type { Checkpoint } from "../../format/manifest.ts";
 import type { FileIndex } from "../../workspace/file-index.ts";
 import { likelyMistakes } from "../../workspace/mistakes.ts";
 import type { Scan } from "../../workspace/scan.ts";
@@ -7,6 +10,23 @@ import type { Workspace } from "../../workspace/workspace.ts";
 import type { Snapshot } from "./snapshot.ts";
 
 const SHOWN_OF_LONG_PATH = 120;
+
+/** Only a process that watches the directory goes on with settings whose file is gone, so any other save must say so. */
+export function droppedSettingsNote({ settingsText }: Workspace, head: Checkpoint | undefined): string | undefined {
+  if (settingsText !== undefined || !head?.label.settings) return undefined;
+  let keys: string[];
+  try {
+    keys = Object.keys(parseSettings(head.label.settings, SETTINGS_FILE).settings).filter((key) => key !== "id");
+  } catch {
+    // Settings that cannot be read did not apply before either.
+    return undefined;
+  }
+  if (keys.length === 0) return undefined;
+  return (
+    `${SETTINGS_FILE} is gone, so this was saved without its settings (${keys.join(", ")}). ` +
+    `If \`git stash -u\` took it, delete the new ${SETTINGS_FILE} before \`git stash pop\``
+  );
+}
 
 /** What the user should know about a save that has succeeded. `before` is the index that it started from. */
 export function* saveNotes(workspace: Workspace, before: FileIndex, scan: Scan, snapshot: Snapshot): Iterable<string> {

@@ -14,7 +14,7 @@ import { removeStaging } from "../../workspace/staging.ts";
 import { loadWorkspace, type Workspace, withWorkspaceLock } from "../../workspace/workspace.ts";
 import { loadHead, loadIndex } from "./baseline.ts";
 import { takeConsistentSnapshot } from "./live/consistent-snapshot.ts";
-import { saveNotes } from "./notes.ts";
+import { droppedSettingsNote, saveNotes } from "./notes.ts";
 import { assertNothingCutShort } from "./power-cut.ts";
 import {
   BACKUP_STATUS,
@@ -90,6 +90,8 @@ async function saveLocked(workspace: Workspace, options: SaveOptions): Promise<S
     writeFileIndex(store, dir, snapshot.index);
   }
 
+  const dropped = droppedSettingsNote(workspace, head);
+  if (dropped) options.onNote?.(dropped);
   for (const note of saveNotes(workspace, baseline, scan, snapshot)) options.onNote?.(note);
   const { shards, sealed } = snapshot.index;
   return {

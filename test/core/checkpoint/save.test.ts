@@ -30,6 +30,19 @@ function setUp(tree) {
 const manyFiles = (folder, count, size) =>
   Object.fromEntries(Array.from({ length: count }, (_, n) => [`${folder}/${n}.txt`, `${n} `.repeat(size / 4)]));
 
+test("a save says once which settings went with bento.yaml", async () => {
+  const { dir, here } = setUp({ a: "1", "bento.yaml": "ignore: [private]\n" });
+  const notes: string[] = [];
+  await save(here);
+  for (let round = 0; round < 2; round++) {
+    fs.rmSync(join(dir, "bento.yaml"));
+    await save({ ...here, onNote: (note) => notes.push(note) });
+  }
+  expect(notes).toEqual([
+    expect.stringContaining("bento.yaml is gone, so this was saved without its settings (ignore)"),
+  ]);
+});
+
 test("checkpoints get numbers, parents and tags, and an unchanged workspace makes none", async () => {
   const { dir, store, here } = setUp({ a: "1" });
   const first = await save({ ...here, message: "first" });
