@@ -23,6 +23,11 @@ export function isUnrestored({ labels }: SandboxInfo, { restored, isEmpty }: Rep
 export function assertRestored({ label, hello, isolated }: ConnectedSide, original: Sandbox): void {
   if (!isolated || !isUnrestored(original.info, hello)) return;
   const isWaiting = hello.restored === "partial";
+  if (!isWaiting && hello.restored !== "none") {
+    throw new BentoError("CONFLICT", `${label} has not restored its workspace, or its files have been deleted`, {
+      hint: `\`bento status --sandbox ${label}\` names the checkpoint from before a deletion. ${RECOVERY}`,
+    });
+  }
   throw new BentoError("CONFLICT", `${label} has not restored its workspace, so ${hello.dir} does not hold its work`, {
     hint: isWaiting ? `Let it finish: its log says what it waits for. ${RECOVERY}` : RECOVERY,
   });

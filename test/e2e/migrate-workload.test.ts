@@ -151,5 +151,7 @@ describeWith(["docker"], "a sandbox that has not restored", () => {
     await inside(one, "mv /tmp/bento.yaml /workspace; rm /workspace/notes");
     const { code, stderr } = await bento(["migrate", `docker://${one}`, app]);
     expect([code, stderr]).toEqual([7, expect.stringContaining(`would empty ${app}`)]);
+    await inside(one, "rm /workspace/bento.yaml");
+    expect((await bento(["migrate", `docker://${one}`, app])).stderr).toContain("its files have been deleted");
   });
 });
