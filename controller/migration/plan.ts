@@ -7,7 +7,7 @@ import { envOf, type Operation } from "../../core/operation.ts";
 import { shellWord } from "../../core/shell-words.ts";
 import { realDir } from "../../core/workspace/workspace.ts";
 import { LOCAL_SCHEME } from "../../providers/address.ts";
-import { DEFAULT_IMAGE, type Sandbox } from "../../providers/provider.ts";
+import { DEFAULT_IMAGE, MANAGED_LABEL, type Sandbox } from "../../providers/provider.ts";
 import { type AgentSummary, planAgent, summaryOf } from "../agent/plan.ts";
 import { filesOfSide, loadDevcontainer } from "../devcontainer/load.ts";
 import { withContainerVariables } from "../devcontainer/set-up.ts";
@@ -108,10 +108,16 @@ function unfinishedCommand(
   options: TargetOptions & Operation,
 ): readonly string[] | undefined {
   const command = definition.capabilities.isolated ? (hello?.command ?? source.info.command) : undefined;
-  if (!command?.length) return undefined;
+  const startsAgent = (options.agent ?? options.prompt) !== undefined;
+  if (!command?.length) {
+    if (definition.capabilities.isolated && !(MANAGED_LABEL in source.info.labels) && !startsAgent)
+      options.onNote?.(
+        `No sidecar runs the workload of ${label}, so the target runs none. To run one, add: -- COMMAND`,
+      );
+    return undefined;
+  }
   if (!hello || (!hello.released && hello.exitCode === undefined)) return command;
-  // These start the agent afresh.
-  if ((options.agent ?? options.prompt) !== undefined) return undefined;
+  if (startsAgent) return undefined;
   const state = hello.released ? "has moved away" : `has finished with status ${hello.exitCode}`;
   const again = `-- ${command.map(shellWord).join(" ")}`;
   options.onNote?.(`The workload of ${label} ${state}, so it is not started again. To run it, add: ${again}`);

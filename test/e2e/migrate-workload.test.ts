@@ -42,6 +42,15 @@ describeWith(["docker", "registry"], "a migration's workload", () => {
     expect(readdirSync(dir("latest"))).not.toContain("debris");
   });
 
+  test("that no sidecar runs is not passed over in silence", async () => {
+    const { bento } = scratch({ env: services.env });
+    const [own, two] = [containerName("own"), containerName("two")];
+    await docker(["run", "-d", "--name", own, "-w", "/workspace", busyboxImage(), ...WRITER]);
+    await expectWriting(own);
+    const { code, stderr } = await bento(["migrate", `docker://${own}`, `docker://${two}`]);
+    expect([code, stderr]).toEqual([0, expect.stringContaining("so the target runs none")]);
+  });
+
   test("has two seconds to settle, which the pause does not include", async () => {
     const { bento, one, two, onward } = await running(WRITER);
     const { stdout, stderr } = await bento([...onward, "--json", "--log-level", "debug"], {
