@@ -1,5 +1,7 @@
+import { join } from "node:path";
 import { BentoError } from "../../../errors.ts";
-import { sameMetadata } from "../../../format/entry.ts";
+import { linkStatOf } from "../../../extensions/files.ts";
+import { sameMetadata, sameTime } from "../../../format/entry.ts";
 import type { Repository } from "../../../format/label.ts";
 import { inside } from "../../../fs/paths.ts";
 import { openVault } from "../../../secrets/seal/vault.ts";
@@ -61,6 +63,7 @@ export async function takeConsistentSnapshot(
     const inconsistent: LiveFolder[] = [];
     let snapshot: Snapshot;
     let repos: Repository[];
+    const readFromDisk: string[] = [];
     try {
       for (const folder of scan.liveFolders) {
         const isBusy = moving.has(folder.path) || (folder.server && wasJustWritten({ folder, scan }));
@@ -71,7 +74,7 @@ export async function takeConsistentSnapshot(
         else if (!(await captureServer(capture, options.freezeWriters))) inconsistent.push(folder);
       }
       snapshot = await takeSnapshot(workspace, scan, index, policy, options);
-      repos = describeRepositories(dir, scan, captured);
+      repos = describeRepositories(dir, scan, captured, readFromDisk);
     } finally {
       for (const copies of captured.values()) copies.remove();
     }
@@ -80,9 +83,10 @@ export async function takeConsistentSnapshot(
 
     const vanished = vanishedFiles(scan, snapshot);
     const repacked = scan.liveFolders.length > 0 ? repackedPaths(index, snapshot.index) : [];
+    const overtaken = readFromDisk.filter((path) => hasChangedSince(scan, dir, path));
     const torn = scan.liveFolders.filter((folder) => {
       if (inconsistent.includes(folder)) return false;
-      if (vanished.some((path) => holds(folder, path))) return true;
+      if ([...vanished, ...overtaken].some((path) => holds(folder, path))) return true;
       if (folder.server && captured.has(folder)) return wasPackedLater(folder, scan, snapshot);
       // With no file packed or dropped, it is in the state that the index had.
       if (captured.has(folder) || !repacked.some((path) => holds(folder, path))) return false;
@@ -109,14 +113,26 @@ export async function takeConsistentSnapshot(
 }
 
 /** The branches and commits as they are saved, which git may have moved on from. */
-function describeRepositories(dir: string, scan: Scan, captured: Map<LiveFolder, Copies>): Repository[] {
+function describeRepositories(
+  dir: string,
+  scan: Scan,
+  captured: Map<LiveFolder, Copies>,
+  readFromDisk: string[],
+): Repository[] {
   const locate = (file: string): string => {
-    const path = captured.size > 0 ? inside(dir, file) : undefined;
+    const path = inside(dir, file);
     const copies = path === undefined ? undefined : [...captured].find(([folder]) => holds(folder, path))?.[1];
+    if (path !== undefined && !copies) readFromDisk.push(path);
     if (path === undefined || !copies) return file;
     return scan.found.has(path) ? (copies.pathOf(path) ?? file) : "";
   };
   return scan.repositories.sort().map((path) => describeRepository(dir, path, locate));
+}
+
+function hasChangedSince({ found }: Scan, dir: string, path: string): boolean {
+  const [then, now] = [found.get(path), linkStatOf(join(dir, path))];
+  if (!then || !now) return Boolean(then) !== Boolean(now);
+  return then.type === "file" && !(then.ino === now.ino && sameTime(then.ctimeUs, now.ctimeMs * 1000));
 }
 
 /** Capturing another folder can add a file without a copy to what is packed, and it may have changed by then. */
