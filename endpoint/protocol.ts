@@ -87,6 +87,8 @@ export interface Requests {
   /** Sends a stored checkpoint, or one in `origin`, which is fetched only if it has to go elsewhere. */
   send: { digest: string; origin?: string | undefined; destination: Destination };
   lacks: { blobs: BlobRef[] };
+  /** Makes room for one more bundle, after the last `open` has cleared up. */
+  expectBundle: object;
   /** Writes a bundle in parts, each named by `partFile` after the side's `bundleFile` with `suffix` added. */
   pack: { blobs: BlobRef[]; suffix: string; partBytes: number };
   /** Downloads blobs ahead of their checkpoint. */
@@ -295,6 +297,7 @@ export const replySchemas = {
   }),
   send: outgoing,
   lacks: z.object({ blobs }),
+  expectBundle: nothing,
   pack: nothing,
   prefetch: nothing,
   receive: nothing,

@@ -6,7 +6,7 @@ import { BentoError, toBentoError } from "../core/errors.ts";
 import { checkRemote } from "../core/oci/login.ts";
 import type { Progress } from "../core/operation.ts";
 import { describeAgent, findAgent, setUpAgent } from "./handlers/agent.ts";
-import { lacks, pack, prefetch } from "./handlers/bundle.ts";
+import { lacks, pack, prefetch, prepareBundles } from "./handlers/bundle.ts";
 import { hello } from "./handlers/hello.ts";
 import { receiveHistory, recordHop, sendHistory } from "./handlers/history.ts";
 import { confirm, launch, settle, withdraw } from "./handlers/launch.ts";
@@ -47,6 +47,7 @@ const handlers: { [Name in Method]: (side: OwnSide, params: Requests[Name]) => O
   resolve,
   send,
   lacks,
+  expectBundle: async (side) => void prepareBundles(side),
   pack,
   prefetch,
   receive,

@@ -24,6 +24,7 @@ export async function carryHistory(
       operation.onProgress?.({ phase: "send earlier checkpoints" });
       const request = { digest, wanted: lacked, toSandbox: isolated, destination: transfer.destination() };
       const { outgoing, checkpoints, names } = await source.endpoint.call("sendHistory", request, operation);
+      if (outgoing.inline === undefined) await endpoint.call("expectBundle", {}, operation);
       const incoming = await transfer.deliver(outgoing, target.side, operation);
       await endpoint.call("receiveHistory", { lines, checkpoints, names, incoming }, operation);
     } else {

@@ -48,7 +48,7 @@ export function commandsIn(cluster: Cluster, { metadata }: Pod, container: strin
     },
     upload: (here, there, operation) =>
       transfer(
-        () => (cluster.halfCloses ? '"$@"' : withInput(statSync(here).size)),
+        () => (cluster.halfCloses ? READING_ALL : `head -c ${statSync(here).size} | ${READING_ALL}`),
         there,
         here,
         ({ upload }) => upload(here, there, operation),
@@ -63,6 +63,8 @@ export function commandsIn(cluster: Cluster, { metadata }: Pod, container: strin
   };
 }
 
+/** containerd never ends a command that has failed while its input is still arriving. */
+const READING_ALL = '{ "$@" || { status=$?; cat >/dev/null; exit $status; }; }';
 const WITHOUT_INPUT = '"$@" </dev/null';
 
 /** Protocol v4 cannot end a command's input, so `head` does, after the bytes that we know will come. */

@@ -151,11 +151,14 @@ describeWith(["kubernetes"], "migrations on Kubernetes", () => {
     const env = { ...machine.env, ...proxy.env };
     const options = { env, image: busyboxImage(), providerOptions: { "engine-image": engine } };
     await library.migrate({ ...options, source: app, target: at("one"), command });
+    const notes = [];
+    const onNote = (note) => notes.push(note);
     let began = Number.NaN;
     const onProgress = ({ phase }): void => {
       if (phase === "send the last change") began = Date.now();
     };
-    const { pauseMs } = await library.migrate({ ...options, source: at("one"), target: at("two"), onProgress });
+    const { pauseMs } = await library.migrate({ ...options, source: at("one"), target: at("two"), onProgress, onNote });
+    expect(notes.join("\n")).not.toContain("did not reach");
     const during = proxy.calls.filter(({ at }) => at >= began && at < began + pauseMs).map(({ route }) => route);
     expect(during.length).toBeGreaterThan(0);
     expect(during.length, during.join("\n")).toBeLessThanOrEqual(8);
