@@ -134,7 +134,9 @@ describeWith(["docker", "registry"], "a sandbox that dies comes back with its wo
     expect(Number(await box.sh(metric("bento_saves_total")))).toBeGreaterThanOrEqual(SAVES);
     const [[memory, disk, files], last] = [samples[1], samples[4]];
     expect(last[0]).toBeLessThan(memory * 1.2);
-    expect(last[1]).toBeLessThan(disk * 1.3);
+    // Pruning gives way to a push, and then waits for the next save.
+    const diskAfterSave = () => box.sh("date +%s%N > data; bento save >/dev/null; du -sk /root | cut -f1").then(Number);
+    await expect.poll(diskAfterSave, { timeout: 60_000, interval: 1000 }).toBeLessThan(disk * 1.3);
     expect(last[2]).toBeLessThan(files + 10);
   });
 });
