@@ -6,6 +6,7 @@ export default defineConfig({
     // Generous, because these only catch hangs: tests start real processes and containers on busy machines.
     testTimeout: 120_000,
     hookTimeout: 120_000,
-    maxWorkers: "100%",
+    // Most of the long tests wait for a daemon or a kubelet.
+    maxWorkers: "200%",
   },
 });

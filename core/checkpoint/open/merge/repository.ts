@@ -14,7 +14,8 @@ const OPERATION =
 /** What else belongs to HEAD. */
 const CHECKOUT = /^(index|sharedindex\.\w+|logs\/HEAD|[A-Z_]+)$/;
 /** The source's version is taken, except for what `divideRefs` and `keepObjects` keep. */
-const REFS_AND_OBJECTS = /^(packed-refs|gc\.(log|pid)|(refs|logs|objects)(?!\/info\/alternates$)(\/.*)?|.*\.lock)$/s;
+const REFS_AND_OBJECTS =
+  /^(packed-refs|info\/refs|gc\.(log|pid)|(refs|logs|objects)(?!\/info\/alternates$)(\/.*)?|.*\.lock)$/s;
 
 export function isNeededForMerge(name: string): boolean {
   return isRefFile(name) || name === "index" || name === "shallow" || /^worktrees\/[^/]+\/HEAD$/.test(name);
