@@ -1,3 +1,4 @@
+import { availableParallelism } from "node:os";
 import { defineConfig } from "vitest/config";
 
 export default defineConfig({
@@ -7,6 +8,6 @@ export default defineConfig({
     testTimeout: 120_000,
     hookTimeout: 120_000,
     // Most of the long tests wait for a daemon or a kubelet.
-    maxWorkers: "200%",
+    maxWorkers: availableParallelism() + 1,
   },
 });

@@ -82,12 +82,10 @@ describeWith(["debian", "kubernetes", "python3"], "system changes on a real clus
     const { packages } = (await machine.json(["inspect"], { cwd: back })).system;
     const names = packages.map(({ manager, name }) => `${manager} ${name.toLowerCase()}`);
     expect(names).toEqual(expect.arrayContaining(["dpkg redis-server", "npm semver", "pip markupsafe"]));
-    const made = `${services.containerRegistry}/${uniqueName("made")}`;
-    await machine.json(["image", "latest", made, "--base", `docker://${image}`], { cwd: back });
-    await cluster.create(ownPod("made", "", { containers: [{ name: "workload", image: made }] }));
-    await expect
-      .poll(() => cluster.sh("made", "redis-cli get place; cat file"), { ...PATIENTLY, timeout: 300_000 })
-      .toBe("pod\nwork");
+    const made = `bento-test/${uniqueName("made")}:latest`;
+    await machine.json(["image", "latest", `docker://${made}`], { cwd: back });
+    await cluster.create(ownPod("made", "", { containers: [{ name: "workload", image: await cluster.image(made) }] }));
+    await expect.poll(() => cluster.sh("made", "redis-cli get place; cat file"), PATIENTLY).toBe("pod\nwork");
     expect(await cluster.sh("made", `${TOOLS}; ! command -v tac`)).toBe(TOOLS_SAY);
   });
 
