@@ -9,6 +9,8 @@ export interface ReadLimit {
   /** Whether the registry is known to count reads. */
   readonly applies: boolean;
   observe(response: HttpResponse): void;
+  /** A read was refused also after its retries. One that passes on a retry was only throttled. */
+  noteUsedUp(): void;
   /** Whether an optional read may be made now. Half of the allowance is left to other uses. */
   takeOptional(): boolean;
 }
@@ -21,13 +23,15 @@ export function readLimitOf(host: string): ReadLimit {
       return applies;
     },
     observe(response) {
-      if (response.status === 429) spare = 0;
       // Such as `76;w=21600`.
       const count = (name: string): number => Number.parseInt(response.header(`ratelimit-${name}`) ?? "", 10);
       const beyondHalf = count("remaining") - count("limit") / 2;
       if (Number.isNaN(beyondHalf)) return;
       applies = true;
       spare = Math.min(spare, MOST_OPTIONAL_READS, beyondHalf);
+    },
+    noteUsedUp() {
+      spare = 0;
     },
     takeOptional: () => spare-- >= 1,
   };

@@ -10,7 +10,7 @@ import { openClient, type RegistryClient } from "./client.ts";
 import { failureOf, readRefusal } from "./failure.ts";
 import { withMovableTags } from "./immutable-tags.ts";
 import { readLimitOf } from "./read-limit.ts";
-import { RateLimitError, retrying } from "./retry.ts";
+import { isRateLimit, RateLimitError, retrying } from "./retry.ts";
 import { bufferBody, type HttpResponse } from "./transport.ts";
 
 /** Docker's types too: a registry hides a tag whose type is not accepted, and we would think the tag unused. */
@@ -86,7 +86,10 @@ export function openRegistry(
     const copy = readLimit.applies ? await retrying(operation, () => getCopy(ref)) : undefined;
     if (copy) return copy === "absent" ? undefined : copy;
     if (optional && !readLimit.takeOptional()) throw new RateLimitError(`${reference.host} limits manifest reads`);
-    return retrying(operation, () => getManifest(ref));
+    return retrying(operation, () => getManifest(ref)).catch((error: unknown) => {
+      if (isRateLimit(error)) readLimit.noteUsedUp();
+      throw error;
+    });
   }
 
   async function writeManifest(manifest: RawManifest, tag?: string): Promise<{ indexed: boolean }> {

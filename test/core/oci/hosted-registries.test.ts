@@ -6,6 +6,7 @@ import { findCredentials } from "../../../core/oci/registry/credentials.ts";
 import { isLimited } from "../../../core/oci/registry/token-limits.ts";
 import { newBootKey, readBootRecord, writeBootRecord } from "../../../providers/fly/boot-record.ts";
 import { IMMUTABLE_REFUSALS, immutableRegistry, meteredRegistry, webToken } from "../../support/hosted-registries.ts";
+import { interpose } from "../../support/interposer.ts";
 import { peer } from "../../support/peer.ts";
 import { scratch } from "../../support/scratch.ts";
 import { describeWith, services, uniqueName } from "../../support/services.ts";
@@ -134,6 +135,16 @@ describeWith(["registry"], "a limit on manifest reads", () => {
     hub.spent = 0;
     await b.pull();
     expect([b.tags(), hub.spent]).toEqual([a.tags(), 0]);
+  });
+
+  test("a refusal that passes on a retry leaves nothing for later", async () => {
+    const name = uniqueName("app");
+    const a = await pushHistory(`${services.registry}/${name}`, 12);
+    const front = await interpose(services.registry);
+    let refusals = 1;
+    front.handle = ({ response, pass }) => (refusals-- > 0 ? void response.writeHead(429).end() : pass());
+    const b = peer(`${front.host}/${name}`);
+    expect([(await b.pull()).postponed, b.tags()]).toEqual([[], a.tags()]);
   });
 
   test.for([true, false])(
