@@ -11,9 +11,9 @@ import { MIGRATION_LABEL } from "./target.ts";
 
 const RECOVERY = "If it has pushed checkpoints, `bento open REPOSITORY:latest TARGET` starts from the newest.";
 
-/** What a shell, a terminal or bento itself sets, and what describes one machine only. */
+/** What a shell, a terminal, a runtime or bento itself sets, and what describes one machine only. */
 const AMBIENT_VARIABLE =
-  /^(_|PATH|HOME|USER|LOGNAME|SHELL|SHLVL|(OLD)?PWD|HOSTNAME|MAIL|TMPDIR|TERM|COLORTERM|LS_COLORS|LESS\w+|PS\d|TMUX\w*|DOCKER_CONFIG|(BENTO|SSH|SUDO|XDG)_\w+)$/;
+  /^(_|container|PATH|HOME|USER|LOGNAME|SHELL|SHLVL|(OLD)?PWD|HOSTNAME|MAIL|TMPDIR|TERM|COLORTERM|LS_COLORS|LESS\w+|PS\d|TMUX\w*|DOCKER_CONFIG|(BENTO|SSH|SUDO|XDG)_\w+)$/;
 
 /** Whether a sandbox lacks the files that it should have, as a replacement with nothing to restore from does. */
 export function isUnrestored({ labels }: SandboxInfo, { restored, isEmpty }: Replies["hello"]): boolean {

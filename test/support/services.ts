@@ -22,6 +22,7 @@ export type Need =
   | "debian"
   | "cargo"
   | "root"
+  | "podman"
   | "skopeo"
   | "umoci"
   | "htpasswd"
