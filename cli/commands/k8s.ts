@@ -6,6 +6,7 @@ import { writeFileAtomic } from "../../core/fs/atomic.ts";
 import { decodeUserText, readUserFile } from "../../core/fs/text.ts";
 import { version } from "../../core/version.ts";
 import { DEFAULT_WORKSPACE } from "../../providers/provider.ts";
+import { parseSwitch } from "../../sidecar/values.ts";
 import { examples, invocation, repeated } from "../command.ts";
 import { note } from "../output/notes.ts";
 
@@ -20,6 +21,7 @@ interface Flags {
   home?: string;
   env?: string[];
   requests?: string;
+  system?: boolean;
 }
 
 export function define(k8s: Command): void {
@@ -40,6 +42,7 @@ export function define(k8s: Command): void {
       "--requests <amounts>",
       "what the sidecar requests, such as cpu=500m,memory=1Gi (default: up to 250m, 256Mi)",
     )
+    .option("--system", "also carry what the workload changes outside the workspace; it then runs under the sidecar")
     .action((flags: Flags) => inject(command, flags));
   const example = "bento k8s inject -f agent.yaml --remote ghcr.io/me/work --engine-image ghcr.io/me/bento";
   examples(k8s, `${example} | kubectl apply -f -`);
@@ -65,6 +68,7 @@ async function inject(command: Command, flags: Flags): Promise<void> {
     engineImage,
     remote,
     env,
+    system: flags.system ?? (env.BENTO_SYSTEM ? parseSwitch(env.BENTO_SYSTEM, "BENTO_SYSTEM") : false),
   });
   if (!namedImage && injected.length > 0) {
     warnings.push(

@@ -34,6 +34,11 @@ export const RESTORED_PROBE: V1Probe = {
   failureThreshold: MAX_STARTUP_SECONDS,
 };
 
+/** Keeps the pod unready, and a workload's other probes from killing it, for as long as the files take to come. */
+export function startupProbe(own: V1Probe | undefined): V1Probe {
+  return own ? { ...own, failureThreshold: MAX_STARTUP_SECONDS } : RESTORED_PROBE;
+}
+
 /** The kubelet reports a failed container's last output, which is how the remedy reaches the user. */
 function requireWritable(dir: string, workspace: string): string {
   const problem = `may not write the volume for ${workspace}.`;

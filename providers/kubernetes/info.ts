@@ -28,6 +28,7 @@ export function infoOf(subject: Subject, pods: Pod[]): SandboxInfo {
     state: running ? "running" : "stopped",
     labels: { ...template.metadata?.labels, ...subject.metadata.labels },
     image: container.image,
+    imageId: imageDigestOf(livePod(pods), container),
     workspace,
     options: options && inheritedOptions(options),
     command: commandOf(subject),
@@ -36,6 +37,12 @@ export function infoOf(subject: Subject, pods: Pod[]): SandboxInfo {
     ephemeral,
     restartsWorkload: !isOurs && template.spec?.restartPolicy !== "Never",
   };
+}
+
+/** Without the repository's name, since one image can come from several. */
+function imageDigestOf(pod: Pod | undefined, { name }: V1Container): string | undefined {
+  const statuses = [...(pod?.status?.containerStatuses ?? []), ...(pod?.status?.initContainerStatuses ?? [])];
+  return /@(sha256:[\da-f]{64})$/.exec(statuses.find((status) => status.name === name)?.imageID ?? "")?.[1];
 }
 
 /** Only a workload beside our sidecar is known to be one. Another pod's command may merely keep it alive. */

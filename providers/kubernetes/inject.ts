@@ -4,7 +4,7 @@ import { BentoError } from "../../core/errors.ts";
 import { DEFAULT_GRACE_SECONDS, engineParts, mergeEnv, SECRET_DIR, SECRET_VOLUME, workloadOf } from "./containers.ts";
 import { parseManifests, podTemplateIn } from "./documents.ts";
 import { amountOf } from "./quantity.ts";
-import { sidecarContainer, sidecarOf } from "./sidecar.ts";
+import { runsUnderSidecar, sidecarContainer, sidecarOf, underSidecar } from "./sidecar.ts";
 
 export interface InjectOptions {
   /** For messages. */
@@ -21,6 +21,8 @@ export interface InjectOptions {
   env?: Readonly<Record<string, string>> | undefined;
   /** What the sidecar's container requests, such as `cpu=500m,memory=1Gi`. */
   requests?: string | undefined;
+  /** Carries system changes too, for which the workload's command runs under the sidecar. */
+  system?: boolean | undefined;
 }
 
 export interface Injection {
@@ -38,7 +40,7 @@ interface Manifest {
   spec?: { replicas?: number; parallelism?: number; podReplacementPolicy?: string; strategy?: { type?: string } };
 }
 
-const LISTS = ["env", "volumeMounts", "initContainers", "volumes"];
+const EDITED_KEYS = ["env", "volumeMounts", "initContainers", "volumes", "command", "startupProbe"];
 
 /** Adds the sidecar to every pod template that lacks it. Documents that need no change are kept byte for byte. */
 export function injectSidecar(source: string, options: InjectOptions): Injection {
@@ -73,7 +75,7 @@ function injectInto(
   const spec = found?.template.spec;
   if (!found || !spec) return;
   const title = `${manifest.kind}/${manifest.metadata?.name ?? manifest.metadata?.generateName ?? ""}`;
-  if (sidecarOf(spec)) {
+  if (sidecarOf(spec) || spec.containers.some(runsUnderSidecar)) {
     result.unchanged.push(title);
     return;
   }
@@ -82,10 +84,13 @@ function injectInto(
   const workload = workloadOf(found.template, options.container);
   if (!workload.image) throw refuse(`its container ${workload.name} names no image`);
   if (spec.hostPID) throw refuse("it has hostPID, so its workload cannot be told from the node's processes");
+  if (options.system && !workload.command?.length)
+    throw refuse(`--system runs the workload under the sidecar, so its container ${workload.name} must name a command`);
   const graceSeconds = Math.max(spec.terminationGracePeriodSeconds ?? 0, DEFAULT_GRACE_SECONDS);
   const parts = engineParts(workload, spec, { ...options, graceSeconds });
+  const wrapped = options.system ? withSettings(underSidecar(workload, parts), options) : undefined;
   const sidecar = sidecarContainer(workload, parts, parseRequests(options.requests));
-  const initContainers = [...parts.setup, withSettings(sidecar, options)];
+  const initContainers = [...parts.setup, ...(wrapped ? [] : [withSettings(sidecar, options)])];
   const volumes = [...parts.volumes, ...(options.secret ? [secretVolume(options.secret)] : [])];
   const takenNames = [...spec.containers, ...(spec.initContainers ?? []), ...(spec.volumes ?? [])];
   const clash = takenNames.find(({ name }) => [...initContainers, ...volumes].some((ours) => ours.name === name));
@@ -98,10 +103,12 @@ function injectInto(
   const specNode = document.getIn(specPath);
   const workloadNode = document.getIn([...specPath, "containers", spec.containers.indexOf(workload)]);
   if (!isMap(specNode) || !isMap(workloadNode)) throw refuse("its spec or container is a YAML alias");
-  const edited = [specNode, workloadNode].flatMap((node) => [node, ...LISTS.map((key) => node.get(key, true))]);
+  const edited = [specNode, workloadNode].flatMap((node) => [node, ...EDITED_KEYS.map((key) => node.get(key, true))]);
   writeOutAliasesOf(document, edited);
-  extend(document, workloadNode, "env", workload.env, parts.workloadEnv);
-  extend(document, workloadNode, "volumeMounts", workload.volumeMounts, parts.mounts);
+  extend(document, workloadNode, "env", workload.env, wrapped?.env ?? parts.workloadEnv);
+  extend(document, workloadNode, "volumeMounts", workload.volumeMounts, wrapped?.volumeMounts ?? parts.mounts);
+  for (const key of ["command", "startupProbe"] as const)
+    if (wrapped) workloadNode.set(key, copyOf(document, wrapped[key]));
   specNode.set("shareProcessNamespace", true);
   specNode.set("terminationGracePeriodSeconds", graceSeconds);
   extend(document, specNode, "initContainers", spec.initContainers, initContainers, "first");
@@ -124,7 +131,10 @@ function parseRequests(text: string | undefined): Record<string, string> | undef
   return Object.fromEntries(pairs);
 }
 
-function withSettings(sidecar: V1Container, { remote, secret, env = {} }: InjectOptions): V1Container {
+function withSettings<Sidecar extends Pick<V1Container, "env" | "volumeMounts">>(
+  sidecar: Sidecar,
+  { remote, secret, env = {} }: InjectOptions,
+): Sidecar {
   const values = { ...(remote && { BENTO_REMOTE: remote }), ...(secret && { DOCKER_CONFIG: SECRET_DIR }), ...env };
   const settings: V1EnvVar[] = Object.entries(values).map(([name, value]) => ({ name, value }));
   if (settings.some(({ value }) => value?.includes("$(POD_NAME)"))) {

@@ -1,4 +1,4 @@
-import type { V1Container, V1PodSpec, V1PodTemplateSpec, V1Probe } from "@kubernetes/client-node";
+import type { V1Container, V1PodSpec, V1PodTemplateSpec } from "@kubernetes/client-node";
 import { DEFAULT_IMAGE } from "../provider.ts";
 import { ANNOTATIONS } from "./annotations.ts";
 import {
@@ -6,11 +6,11 @@ import {
   type EngineParts,
   engineParts,
   mergeEnv,
-  RESTORED_PROBE,
   restricted,
   SECRET_DIR,
   SECRET_VOLUME,
   shell,
+  startupProbe,
   TEMP_DIR,
   variables,
   workloadOf,
@@ -104,11 +104,6 @@ function mainContainer(workload: V1Container, pod: V1PodSpec, parts: EngineParts
     startupProbe: startupProbe(workload.startupProbe),
     volumeMounts: [...(workload.volumeMounts ?? []), ...parts.mounts, secretMount],
   };
-}
-
-/** Keeps the pod unready, and the template's other probes from killing it, for as long as the files take to come. */
-function startupProbe(own: V1Probe | undefined): V1Probe {
-  return own ? { ...own, failureThreshold: RESTORED_PROBE.failureThreshold } : RESTORED_PROBE;
 }
 
 /** The object to create, and the pod that will come of it, for a dry run. */

@@ -7,6 +7,7 @@ import {
   mergeEnv,
   plainResources,
   RESTORED_PROBE,
+  startupProbe,
   TEMP_DIR,
   variables,
 } from "./containers.ts";
@@ -57,6 +58,25 @@ function resourcesBeside(workload: V1Container): V1Container["resources"] {
     return [name, amountOf(amount) > amountOf(most) ? most : amount];
   });
   return { ...resources, requests: Object.fromEntries(requests) };
+}
+
+/** For system changes the sidecar needs the workload's own root, so it becomes that container's main process. */
+export function underSidecar(
+  workload: V1Container,
+  parts: EngineParts,
+): Required<Pick<V1Container, "command" | "startupProbe" | "env" | "volumeMounts">> {
+  const settings = variables({ BENTO_HTTP: String(HTTP_PORT), BENTO_IMAGE: workload.image ?? "" });
+  const temp = variables(workload.securityContext?.readOnlyRootFilesystem ? { TMPDIR: TEMP_DIR } : {});
+  return {
+    command: [ENGINE, "sidecar", "--system", ...(workload.tty ? ["--tty"] : []), "--", ...(workload.command ?? [])],
+    startupProbe: startupProbe(workload.startupProbe),
+    env: [...parts.workloadEnv, ...parts.sidecarEnv, ...settings, ...temp],
+    volumeMounts: parts.mounts,
+  };
+}
+
+export function runsUnderSidecar({ command }: V1Container): boolean {
+  return command?.[0] === ENGINE && command[1] === "sidecar";
 }
 
 export function sidecarOf(spec: V1PodSpec | undefined): V1Container | undefined {

@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { PATIENTLY } from "../support/cluster.ts";
 import { containerName, inside } from "../support/containers.ts";
-import { ownPod, setUp } from "../support/kubernetes/sandboxes.ts";
+import { newRemote, ownPod, setUp } from "../support/kubernetes/sandboxes.ts";
 import { INSTALL, PACKAGES_DIR } from "../support/services/full-debian.ts";
 import {
   busyboxImage,
@@ -87,6 +87,25 @@ describeWith(["debian", "kubernetes", "python3"], "system changes on a real clus
     await cluster.create(ownPod("made", "", { containers: [{ name: "workload", image: await cluster.image(made) }] }));
     await expect.poll(() => cluster.sh("made", "redis-cli get place; cat file"), PATIENTLY).toBe("pod\nwork");
     expect(await cluster.sh("made", `${TOOLS}; ! command -v tac`)).toBe(TOOLS_SAY);
+  });
+
+  test("a pod that was injected with --system hands them to its replacement, and to a container", async () => {
+    const { cluster, machine, at, inject, migrate } = await setUp({ restricted: false });
+    Object.assign(machine.env, services.env);
+    const script = "cat /etc/made >> /workspace/seen; echo first >> /etc/made; rm -f /bin/vi; exec sleep 1000";
+    const pod = await inject(ownPod("own", script), "--system", "--remote", newRemote());
+    expect(await inject(pod, "--system")).toEqual(pod);
+    await cluster.create(pod);
+    await expect.poll(() => cluster.sh("own", "cat /etc/made"), PATIENTLY).toBe("first");
+    await cluster.evict("own");
+    await cluster.create(pod);
+    await expect.poll(() => cluster.sh("own", "cat /workspace/seen /etc/made"), PATIENTLY).toBe("first\nfirst\nfirst");
+
+    const two = containerName("injected");
+    await migrate(at("own"), `docker://${two}`, "--", "sleep", "1000");
+    expect(await inside(two, "cat /etc/made; [ ! -e /bin/vi ]")).toBe("first\nfirst");
+    const nameless = ownPod("own", "", { containers: [{ name: "workload", image: busyboxImage() }] });
+    await expect(inject(nameless, "--system")).rejects.toThrow("must name a command");
   });
 
   test("a restricted pod carries its home, and refuses root's files", async () => {
