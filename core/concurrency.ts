@@ -17,3 +17,31 @@ export async function mapConcurrently<T, R>(items: T[], limit: number, work: (it
   if (failures.length > 0) throw failures[0];
   return results;
 }
+
+/** Items that come one by one, for any number of takers. Each item goes to one of them. */
+export class Queue<T> implements AsyncIterableIterator<T> {
+  private readonly items: T[] = [];
+  private readonly takers: ((result: IteratorResult<T, undefined>) => void)[] = [];
+  private hasEnded = false;
+
+  push(value: T): void {
+    const taker = this.takers.shift();
+    if (taker) taker({ value });
+    else if (!this.hasEnded) this.items.push(value);
+  }
+
+  /** What is in it is still taken. */
+  end(): void {
+    this.hasEnded = true;
+    for (const taker of this.takers.splice(0)) taker({ done: true, value: undefined });
+  }
+
+  async next(): Promise<IteratorResult<T, undefined>> {
+    if (this.items.length > 0) return { value: this.items.shift() as T };
+    return this.hasEnded ? { done: true, value: undefined } : new Promise((taker) => this.takers.push(taker));
+  }
+
+  [Symbol.asyncIterator](): this {
+    return this;
+  }
+}

@@ -48,6 +48,12 @@ export interface BlobRef {
   size: number;
 }
 
+/** A blob that can travel ahead of its checkpoint: it is pushed, or for a relay it is in the source's store. */
+export interface ReadyBlob extends BlobRef {
+  /** It holds files of the workspace, with their times, so the target may unpack it at once. */
+  isShard: boolean;
+}
+
 export function partFile(bundleFile: string, part: number): string {
   return `${bundleFile}.${part}`;
 }
@@ -92,7 +98,9 @@ export interface Requests {
   /** Writes a bundle in parts, each named by `partFile` after the side's `bundleFile` with `suffix` added. */
   pack: { blobs: BlobRef[]; suffix: string; partBytes: number };
   /** Downloads blobs ahead of their checkpoint. */
-  prefetch: { repository: string; blobs: BlobRef[] };
+  prefetch: { repository: string; blobs: ReadyBlob[] };
+  /** Takes shards from the parts of a bundle that have come so far. `start` is a position in the bundle. */
+  takeShards: { shards: (BlobRef & { start: number })[]; partBytes: number };
   receive: { digest: string; incoming: Incoming };
   open: OpenRequest;
   /** Bundles those of the `wanted` ancestors of `digest` that may go and are cheap enough. */
@@ -203,6 +211,8 @@ const outgoing = z.object({
   /** The blobs that go in a bundle, and their bytes in base64 if they are few. */
   blobs,
   inline: z.optional(z.base64().check(z.maxLength(MAX_INLINE_BYTES * 2))),
+  /** Those of them that the target may unpack before the rest has come. */
+  shards: digests,
   /** Blobs that the target rebuilds. Each one's recipe is in the bundle, and its sources are there or known. */
   deltas: z.array(z.object({ digest: digestSchema, size: count, recipe: digestSchema })).check(z.maxLength(MAX_LISTED)),
   /** Earlier versions of the blobs. If the target has some, less needs to be sent. */
@@ -300,6 +310,7 @@ export const replySchemas = {
   expectBundle: nothing,
   pack: nothing,
   prefetch: nothing,
+  takeShards: nothing,
   receive: nothing,
   open: z.object({
     digest: digestSchema,
@@ -367,8 +378,7 @@ export const messageSchema = z.object({
   id: z.int(),
   note: z.optional(z.string()),
   progress: z.optional(z.object({ phase: text, doneBytes: z.optional(count), totalBytes: z.optional(count) })),
-  /** A blob that a push has finished. */
-  uploaded: z.optional(z.object({ digest: digestSchema, size: count })),
+  ready: z.optional(z.object({ digest: digestSchema, size: count, isShard: z.boolean() })),
   error: z.optional(z.object({ code: z.string(), message: z.string(), hint: z.optional(z.string()) })),
   result: z.optional(z.unknown()),
 });

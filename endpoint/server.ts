@@ -6,11 +6,12 @@ import { BentoError, toBentoError } from "../core/errors.ts";
 import { checkRemote } from "../core/oci/login.ts";
 import type { Progress } from "../core/operation.ts";
 import { describeAgent, findAgent, setUpAgent } from "./handlers/agent.ts";
-import { lacks, pack, prefetch, prepareBundles } from "./handlers/bundle.ts";
+import { lacks, pack, prepareBundles } from "./handlers/bundle.ts";
 import { hello } from "./handlers/hello.ts";
 import { receiveHistory, recordHop, sendHistory } from "./handlers/history.ts";
 import { confirm, launch, settle, withdraw } from "./handlers/launch.ts";
 import { assertLockKept, renewLock } from "./handlers/lock.ts";
+import { endEarlyStaging, prefetch, takeShards } from "./handlers/prefetch.ts";
 import { ancestry, sourceChanges, targetChanges } from "./handlers/preview.ts";
 import { finish, freeze, release, renew } from "./handlers/processes.ts";
 import { remove } from "./handlers/remove.ts";
@@ -50,6 +51,7 @@ const handlers: { [Name in Method]: (side: OwnSide, params: Requests[Name]) => O
   expectBundle: async (side) => void prepareBundles(side),
   pack,
   prefetch,
+  takeShards,
   receive,
   open: openCheckpoint,
   sendHistory,
@@ -100,6 +102,7 @@ export async function serve({ input, output, persistent, signal }: ServeOptions)
   }
   if (persistent) gone.abort();
   await Promise.all(running);
+  await endEarlyStaging();
   if (!persistent) return;
   // The source thaws now, so the work must not run here too.
   const launched = unconfirmed && (await ownSideOf(unconfirmed, { persistent }));
@@ -138,7 +141,7 @@ async function answer<Name extends Method>(
     }
     const side = await ownSideOf(request.context, { ...connection, onProgress, onNote: (note) => say({ note }) });
     if (request.method !== "hello") assertLockKept(side);
-    side.onUploaded = ({ digest, size }) => say({ uploaded: { digest, size } });
+    side.onReady = ({ digest, size, isShard }) => say({ ready: { digest, size, isShard } });
     say({ result: (await handlers[request.method](side, request.params)) ?? {} });
     return true;
   } catch (error) {

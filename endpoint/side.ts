@@ -5,7 +5,7 @@ import { connectSidecar, type SidecarClient } from "../sidecar/client.ts";
 import { becomeUser, environmentOf, findAccount } from "../sidecar/user.ts";
 import { withHandedLogin } from "../sidecar/workload/handed-login.ts";
 import { OWN_PROCESS_VARIABLE } from "../sidecar/workload/ownership.ts";
-import type { BlobRef, Context } from "./protocol.ts";
+import type { Context, ReadyBlob } from "./protocol.ts";
 
 /** This side of a transfer, for one request. It can be passed wherever an operation is wanted. */
 export interface OwnSide extends Operation, Omit<Context, "env"> {
@@ -14,8 +14,7 @@ export interface OwnSide extends Operation, Omit<Context, "env"> {
   sidecar: SidecarClient | undefined;
   /** This process answers all of the controller's requests, and ends with its connection. */
   persistent: boolean;
-  /** Tells the controller of a blob that a push has finished. */
-  onUploaded?: ((blob: BlobRef) => void) | undefined;
+  onReady?: ((blob: ReadyBlob) => void) | undefined;
 }
 
 export async function ownSideOf(context: Context, operation: Operation & { persistent: boolean }): Promise<OwnSide> {

@@ -5,13 +5,13 @@ import type { Log } from "../../core/log.ts";
 import { parseJson } from "../../core/oci/spec.ts";
 import { type Operation, operationOf } from "../../core/operation.ts";
 import {
-  type BlobRef,
   type Context,
   LINE_START,
   type Message,
   type Method,
   messageSchema,
   PROTOCOL_VERSION,
+  type ReadyBlob,
   type Replies,
   type Request,
   type Requests,
@@ -24,7 +24,7 @@ const STDERR_TAIL = 2000;
 const CLOSE_TIMEOUT_MS = 10_000;
 
 export interface CallOperation extends Operation {
-  onUploaded?: ((blob: BlobRef) => void) | undefined;
+  onReady?: ((blob: ReadyBlob) => void) | undefined;
 }
 
 export interface Endpoint {
@@ -82,7 +82,7 @@ export function connectEndpoint(options: EndpointOptions): Endpoint {
         const onMessage = (message: Message): void => {
           if (message.note !== undefined) onNote?.(message.note.slice(0, STDERR_TAIL));
           else if (message.progress) onProgress?.(message.progress);
-          else if (message.uploaded) operation.onUploaded?.(message.uploaded);
+          else if (message.ready) operation.onReady?.(message.ready);
           else resolve(message);
         };
         exchange(request, onMessage, operation).then((reason) => reject(lostEngine(label, reason)), reject);

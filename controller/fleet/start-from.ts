@@ -146,6 +146,7 @@ async function startOne(
     };
     const target = await prepareTarget(plan, cleanup, operation);
     const transfer = createTransfer(source, handOver.recipient, route.repository, shared);
+    cleanup.always(`stop sending to ${side.label}`, transfer.streamInto(target.side, operation));
     const request = { digest, origin: checkpoint.repository, destination: transfer.destination() };
     const incoming = await transfer.deliver(await shared.send(source, request, operation), target.side, operation);
     const { mirror } = route;

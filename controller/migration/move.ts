@@ -69,7 +69,7 @@ export async function move(
     const target = await prepareTarget({ ...spec, ...run, ...merging, onBackup }, cleanup, now);
     assertCompatible(side, target.side);
     options.checkTarget?.(side, target.side);
-    sender.transfer.prefetchInto(target.side, now);
+    cleanup.always(`stop sending to ${target.side.label}`, sender.transfer.streamInto(target.side, now));
     return target;
   };
   const captureFirst = (now: Operation): Promise<Replies["capture"]> => capture(sender, "first", now);

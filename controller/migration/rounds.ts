@@ -41,7 +41,7 @@ export function capture(
   // A hook that talks to a frozen workload would wait for ever, and one run of it is enough.
   const request = { workspaceId, freeze: round === "last" && side.isolated, hooks: round === "first" };
   // In the pause, one more call would cost more than it could save.
-  const streaming = round === "last" ? operation : { ...operation, onUploaded: transfer.noteUploaded };
+  const streaming = round === "last" ? operation : { ...operation, onReady: transfer.noteReady };
   return onRoute(operation, () =>
     side.endpoint.call("capture", { ...request, mirror, destination: transfer.destination() }, streaming),
   );
@@ -58,7 +58,8 @@ export async function preCopy(
   let { outgoing } = first;
   let previousBytes = Number.POSITIVE_INFINITY;
   for (let round = 1; ; round++) {
-    const before = transfer.bytesSent;
+    // Some of the first round has gone during its save.
+    const before = round === 1 ? 0 : transfer.bytesSent;
     await target.copy(outgoing.digest, await transfer.deliver(outgoing, target.side, operation), operation);
     const bytes = transfer.bytesSent - before;
     side.log?.info({ source: side.label, round, bytes, digest: outgoing.digest }, `Copied round ${round}`);

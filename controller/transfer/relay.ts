@@ -15,38 +15,57 @@ function isLocal({ address }: ConnectedSide): boolean {
   return address.scheme === LOCAL_SCHEME;
 }
 
-/** Between two sandboxes a bundle goes in parts, so that one is downloaded while the one before is uploaded. */
-export function partBytesFor(bundleBytes: number, source: ConnectedSide, target: ConnectedSide): number {
-  const parts = isLocal(source) || isLocal(target) ? 1 : MOST_PARTS;
-  return Math.max(LEAST_PART_BYTES, Math.ceil(bundleBytes / parts));
+/** A bundle goes in parts, so that one is downloaded while the one before is uploaded and an earlier one unpacked. */
+export function partBytesFor(bundleBytes: number): number {
+  return Math.max(LEAST_PART_BYTES, Math.ceil(bundleBytes / MOST_PARTS));
+}
+
+export interface Bundle {
+  /** Its path on the source. */
+  file: string;
+  parts: number;
+  /** Runs for each part that has reached the target, while the next is on its way. */
+  onPart(part: number, operation: Operation): Promise<void>;
 }
 
 /** From disk to disk, in a few files however many blobs: the calls and the controller's memory stay bounded. */
 export async function relay(
-  bundleFile: string,
-  parts: number,
+  { file, parts, onPart }: Bundle,
   source: ConnectedSide,
   target: ConnectedSide,
   operation: Operation,
 ): Promise<void> {
-  const from = (part: number): string => partFile(bundleFile, part);
+  const from = (part: number): string => partFile(file, part);
   const to = (part: number): string => partFile(target.hello.bundleFile, part);
   // Only our own engine may name a path on this machine.
-  if (isLocal(source)) return target.sandbox.upload(from(0), to(0), operation);
-  if (isLocal(target)) return source.sandbox.download(from(0), to(0), operation);
+  if (isLocal(source))
+    return inStages(parts, [(part, now) => target.sandbox.upload(from(part), to(part), now), onPart], operation);
+  if (isLocal(target))
+    return inStages(parts, [(part, now) => source.sandbox.download(from(part), to(part), now), onPart], operation);
   const dir = migrationsDir(envOf(operation));
   const staged = (part: number): string =>
     partFile(join(dir, `${source.endpoint.context.transferId}.bundle`), part % 2);
   mkdirSync(dir, { recursive: true, mode: 0o700 });
   try {
-    for (let part = 0; part <= parts; part++) {
-      await together(
-        operation,
-        async (now) => part < parts && (await source.sandbox.download(from(part), staged(part), now)),
-        async (now) => part > 0 && (await target.sandbox.upload(staged(part - 1), to(part - 1), now)),
-      );
-    }
+    const download: Stage = (part, now) => source.sandbox.download(from(part), staged(part), now);
+    const upload: Stage = (part, now) => target.sandbox.upload(staged(part), to(part), now);
+    await inStages(parts, [download, upload, onPart], operation);
   } finally {
     for (const part of [0, 1]) rmSync(staged(part), { force: true });
   }
+}
+
+type Stage = (part: number, operation: Operation) => Promise<void>;
+
+/** Takes each part through the stages. They work at once, each one part behind the stage before it. */
+async function inStages(parts: number, stages: Stage[], operation: Operation): Promise<void> {
+  const step = async ([stage, ...later]: Stage[], part: number, now: Operation): Promise<void> => {
+    if (!stage || part < 0) return;
+    await together(
+      now,
+      async (shared) => part < parts && (await stage(part, shared)),
+      (shared) => step(later, part - 1, shared),
+    );
+  };
+  for (let part = 0; part < parts + stages.length - 1; part++) await step(stages, part, operation);
 }

@@ -1,5 +1,5 @@
 import type { Operation } from "../../core/operation.ts";
-import type { BlobRef, Destination, Incoming, Outgoing, Requests } from "../../endpoint/protocol.ts";
+import type { BlobRef, Destination, Incoming, Outgoing, ReadyBlob, Requests } from "../../endpoint/protocol.ts";
 import type { ConnectedSide } from "../side.ts";
 import { Prefetcher } from "./prefetch.ts";
 import { partBytesFor, relay } from "./relay.ts";
@@ -9,10 +9,9 @@ export interface Transfer {
   readonly bytesSent: number;
   /** What to tell the source. */
   destination(): Destination;
-  /** Told of each blob that the source has pushed. */
-  noteUploaded(blob: BlobRef): void;
-  /** From now on, the target pulls those blobs while the source pushes the next. */
-  prefetchInto(target: ConnectedSide, operation: Operation): void;
+  noteReady(blob: ReadyBlob): void;
+  /** From now on, the target gets and unpacks each shard while the next is packed and sent. Returns how to stop that. */
+  streamInto(target: ConnectedSide, operation: Operation): () => Promise<void>;
   /** Does what the route needs between the source's answer and the target's `open`, and says what to tell the target. */
   deliver(outgoing: Outgoing, target: ConnectedSide, operation: Operation): Promise<Incoming>;
 }
@@ -40,7 +39,9 @@ export function createTransfer(
   shared?: SharedWork,
 ): Transfer {
   const known = new Set<string>();
-  const prefetcher = repository === undefined ? undefined : new Prefetcher(repository);
+  // A second pull keeps small blobs from waiting for a large one. A relay has one bundle at a time.
+  const prefetcher = new Prefetcher(repository === undefined ? 1 : 2);
+  let streams = false;
   let bytesSent = 0;
   const destination = (): Destination => ({ recipient, repository, known: [...known] });
 
@@ -66,23 +67,64 @@ export function createTransfer(
     return shared?.once({ blobs, partBytes }, (number) => packAs(`-${number}`)) ?? packAs("");
   }
 
+  /** The target takes in each of `shards` as soon as all its parts are there. */
+  async function sendBundle(
+    blobs: BlobRef[],
+    shards: string[],
+    target: ConnectedSide,
+    operation: Operation,
+  ): Promise<void> {
+    const partBytes = partBytesFor(totalSize(blobs));
+    let end = 0;
+    const placed = blobs.map(({ digest, size }) => {
+      end += size;
+      return { digest, size, start: end - size, lastPart: Math.floor((end - 1) / partBytes) };
+    });
+    const onPart = async (part: number, now: Operation): Promise<void> => {
+      const whole = placed.filter(({ digest, lastPart }) => lastPart === part && shards.includes(digest));
+      if (whole.length > 0) await target.endpoint.call("takeShards", { shards: whole, partBytes }, now);
+    };
+    const file = await pack(blobs, partBytes, operation);
+    await relay({ file, parts: Math.ceil(end / partBytes), onPart }, source, target, operation);
+  }
+
+  async function sendAhead(ready: ReadyBlob[], target: ConnectedSide, operation: Operation): Promise<void> {
+    if (repository !== undefined)
+      return void (await target.endpoint.call("prefetch", { repository, blobs: ready }, operation));
+    const answer = await target.endpoint.call("lacks", { blobs: ready }, operation);
+    const blobs = ready.filter(({ digest }) => answer.blobs.some((lacked) => lacked.digest === digest));
+    if (blobs.length === 0) return;
+    await sendBundle(
+      blobs,
+      blobs.map(({ digest }) => digest),
+      target,
+      operation,
+    );
+    bytesSent += totalSize(blobs);
+  }
+
   return {
     get bytesSent() {
       return bytesSent;
     },
     destination,
-    noteUploaded: (blob) => prefetcher?.add(blob),
-    prefetchInto: (target, operation) => prefetcher?.start(target, operation),
+    noteReady: (blob) => prefetcher.add(blob),
+    streamInto(target, operation) {
+      // Without a lasting connection, each call would start an engine.
+      streams = target.sandbox.spawn !== undefined;
+      if (streams) prefetcher.start((blobs, now) => sendAhead(blobs, target, now), operation);
+      return () => prefetcher.stop();
+    },
     async deliver(offer, target, operation) {
+      await prefetcher.finish();
       const needsFile = ({ inline, blobs }: Outgoing): boolean => inline === undefined && blobs.length > 0;
       const outgoing = known.size === 0 && needsFile(offer) ? await trim(offer, target, operation) : offer;
       const { blobs, deltas } = outgoing;
-      const partBytes = partBytesFor(totalSize(blobs), source, target);
-      await prefetcher?.finish();
+      const partBytes = partBytesFor(totalSize(blobs));
       if (needsFile(outgoing)) {
         operation.onProgress?.({ phase: `relay to ${target.label}`, totalBytes: totalSize(blobs) });
-        const file = await pack(blobs, partBytes, operation);
-        await relay(file, Math.ceil(totalSize(blobs) / partBytes), source, target, operation);
+        // With one part there is nothing to overlap.
+        await sendBundle(blobs, streams && totalSize(blobs) > partBytes ? outgoing.shards : [], target, operation);
       }
       const recipes = new Set(deltas.map(({ recipe }) => recipe));
       for (const { digest } of [...blobs, ...deltas]) if (!recipes.has(digest)) known.add(digest);

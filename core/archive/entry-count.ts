@@ -4,7 +4,7 @@ import { readShard } from "./shard-reader.ts";
 
 /** Few checkpoints have more entries, and only those are read twice. */
 const COUNT_FROM = 250_000;
-const [SEEN, IS_COUNTED] = [0, 1];
+const [SEEN, COUNTED_BLOBS] = [0, 1];
 
 /** Shared by the jobs that read one checkpoint, so that one past the limit is refused before it fills the memory. */
 export interface EntryCount {
@@ -12,13 +12,22 @@ export interface EntryCount {
   state: Int32Array;
 }
 
-export function entryCountOf(blobs: StoredBlob[]): EntryCount {
-  return { blobs, state: new Int32Array(new SharedArrayBuffer(8)) };
+/** `seen` entries of these blobs have been read already. */
+export function entryCountOf(blobs: StoredBlob[], seen = 0): EntryCount {
+  const state = new Int32Array(new SharedArrayBuffer(8));
+  state[SEEN] = seen;
+  return { blobs, state };
+}
+
+/** Whether one more blob would have all of them counted again. */
+export function hasManyEntries({ state }: EntryCount): boolean {
+  return Atomics.load(state, SEEN) >= COUNT_FROM;
 }
 
 /** Notes that a job has kept more entries. Once they are many, counts those of all the shards without keeping any. */
 export async function addEntries({ blobs, state }: EntryCount, added: number, checkAborted: () => void): Promise<void> {
-  if (Atomics.add(state, SEEN, added) + added < COUNT_FROM || Atomics.load(state, IS_COUNTED) !== 0) return;
+  if (Atomics.add(state, SEEN, added) + added < COUNT_FROM || Atomics.load(state, COUNTED_BLOBS) >= blobs.length)
+    return;
   let [files, mostFolders] = [0, 0];
   for (const blob of blobs) {
     let folders = 0;
@@ -30,5 +39,5 @@ export async function addEntries({ blobs, state }: EntryCount, added: number, ch
     };
     await readShard(blob, count, checkAborted, { keepsEntries: false });
   }
-  Atomics.store(state, IS_COUNTED, 1);
+  Atomics.store(state, COUNTED_BLOBS, blobs.length);
 }

@@ -67,14 +67,36 @@ export async function runJobs<Kind extends TaskKind>(
   jobs: Job<Kind>[],
   { signal, onProgress }: Operation,
 ): Promise<Tasks[Kind]["result"][]> {
-  type Result = Tasks[Kind]["result"];
   const totalBytes = jobs.reduce((sum, { bytes }) => sum + bytes, 0);
-  const queue = [...jobs.entries()].sort(([, a], [, b]) => a.bytes - b.bytes);
-  const results: Result[] = [];
+  const results: Tasks[Kind]["result"][] = [];
+  let doneBytes = 0;
+  const queue = jobs.map(
+    ({ job, bytes, onDone }, position): Job<Kind> => ({
+      job,
+      bytes,
+      onDone(result) {
+        results[position] = result;
+        doneBytes += bytes;
+        onProgress?.({ phase: kind, doneBytes, totalBytes });
+        return onDone?.(result);
+      },
+    }),
+  );
+  const largestFirst = queue.sort((a, b) => a.bytes - b.bytes).reverse();
+  await runQueue(kind, largestFirst.values(), totalBytes < INLINE_BYTES ? 0 : Math.min(THREADS, jobs.length), signal);
+  return results;
+}
+
+/** Runs jobs as `queue` gives them, until it ends. With no `workers` they run on this thread. */
+export async function runQueue<Kind extends TaskKind>(
+  kind: Kind,
+  queue: Iterator<Job<Kind>> | AsyncIterator<Job<Kind>>,
+  workers: number,
+  signal: AbortSignal | undefined,
+): Promise<void> {
   const followUps: Promise<void>[] = [];
   const failures: unknown[] = [];
   const stop = new Int32Array(new SharedArrayBuffer(4));
-  let doneBytes = 0;
 
   const fail = (error: unknown): void => {
     failures.push(error);
@@ -82,13 +104,10 @@ export async function runJobs<Kind extends TaskKind>(
   };
 
   async function drain(run: (task: Task) => Promise<unknown>): Promise<void> {
-    for (let next = queue.pop(); next && failures.length === 0; next = queue.pop()) {
-      const [position, { job, bytes, onDone }] = next;
-      const result = (await run({ kind, job } as Task)) as Result;
-      results[position] = result;
+    for (let next = await queue.next(); !next.done && failures.length === 0; next = await queue.next()) {
+      const { job, onDone } = next.value;
+      const result = (await run({ kind, job } as Task)) as Tasks[Kind]["result"];
       followUps.push(Promise.resolve(result).then(onDone).catch(fail));
-      doneBytes += bytes;
-      onProgress?.({ phase: kind, doneBytes, totalBytes });
     }
   }
 
@@ -105,12 +124,11 @@ export async function runJobs<Kind extends TaskKind>(
   const abort = (): void => fail(signal?.reason);
   signal?.addEventListener("abort", abort);
   const lanes =
-    totalBytes < INLINE_BYTES
+    workers === 0
       ? [drain((task) => runTask(task, () => signal?.throwIfAborted()))]
-      : Array.from({ length: Math.min(THREADS, jobs.length) }, drainOnWorker);
+      : Array.from({ length: workers }, drainOnWorker);
   await Promise.all(lanes.map((lane) => lane.catch(fail)));
   await Promise.all(followUps);
   signal?.removeEventListener("abort", abort);
   if (failures.length > 0) throw failures[0];
-  return results;
 }

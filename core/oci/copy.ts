@@ -75,6 +75,8 @@ async function isIntact(store: Store, blob: Descriptor, { signal }: Operation): 
 
 interface DownloadOptions extends Operation {
   repair?: boolean | undefined;
+  /** Told of each blob as soon as it is verified and in the store. */
+  onDownloaded?: ((blob: BlobRef) => void) | undefined;
 }
 
 async function lacking(store: Store, blobs: Descriptor[], options: DownloadOptions): Promise<Descriptor[]> {
@@ -120,7 +122,7 @@ async function downloadWhole(
   repository: Repository,
   store: Store,
   missing: Descriptor[],
-  options: Operation,
+  options: DownloadOptions,
 ): Promise<void> {
   const report = progressOf("download", missing, options);
   await mapConcurrently(missing, PARALLEL_TRANSFERS, async (blob) => {
@@ -145,5 +147,6 @@ async function downloadWhole(
         cause,
       });
     });
+    options.onDownloaded?.(blob);
   });
 }

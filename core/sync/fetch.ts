@@ -1,5 +1,5 @@
 import { BentoError, withBentoErrors } from "../errors.ts";
-import { assertCheckpoint, type Checkpoint, loadCheckpoint, metadataOf } from "../format/manifest.ts";
+import { assertCheckpoint, type Checkpoint, isFromGoBento, loadCheckpoint, metadataOf } from "../format/manifest.ts";
 import { LATEST } from "../history/tags.ts";
 import { nearest } from "../nearest.ts";
 import { downloadBlobs } from "../oci/copy.ts";
@@ -8,6 +8,7 @@ import { parseReference, type Reference } from "../oci/reference.ts";
 import type { RawManifest, RemoteOperation, Repository } from "../oci/repository.ts";
 import {
   annotations,
+  type BlobRef,
   type Descriptor,
   digestOf,
   hexOf,
@@ -31,6 +32,8 @@ export interface FetchOptions extends RemoteOperation, UnsealOptions {
   workspaceId?: string | undefined;
   /** Reads the blobs that are here already, and replaces damaged ones. */
   repair?: boolean | undefined;
+  /** Told of each shard as soon as it is downloaded and verified, if its files have the times in its tar. */
+  onShard?: ((shard: BlobRef) => void) | undefined;
 }
 
 export interface FetchedCheckpoint extends Checkpoint {
@@ -100,13 +103,15 @@ async function fetchFrom(repository: Repository, store: Store, options: FetchOpt
   const operation = { ...operationOf(options), repair: options.repair };
   const { shards } = options;
   if (ref === LATEST && !shards) await noteHigherNumber(repository, manifest, options);
+  const hasOwnTimes = !isFromGoBento({ manifest }) && metadataOf(manifest).length === 1;
+  const onDownloaded = (blob: BlobRef): void => {
+    if (hasOwnTimes && manifest.layers.some(({ digest }) => digest === blob.digest)) options.onShard?.(blob);
+  };
   const [blobs, referrers] = await Promise.allSettled([
-    downloadBlobs(
-      repository,
-      store,
-      [...metadataOf(manifest), ...manifest.layers.filter(shards ?? (() => true))],
-      operation,
-    ),
+    downloadBlobs(repository, store, [...metadataOf(manifest), ...manifest.layers.filter(shards ?? (() => true))], {
+      ...operation,
+      onDownloaded,
+    }),
     receiveReferrers(repository, store, raw.digest, {
       ...operation,
       onProgress: undefined,

@@ -20,12 +20,9 @@ import { mapConcurrently } from "../../core/concurrency.ts";
 import { BentoError } from "../../core/errors.ts";
 import { tempName, writeFileAtomic } from "../../core/fs/atomic.ts";
 import { writeFully } from "../../core/fs/io.ts";
-import { downloadBlobs } from "../../core/oci/copy.ts";
 import { decodeRecipe, encodeRecipe } from "../../core/oci/recipe.ts";
 import { adoptRecipe } from "../../core/oci/recipe-commit.ts";
-import { parseRemote } from "../../core/oci/reference.ts";
-import { withRepository } from "../../core/oci/repository.ts";
-import { digestOf, hexOf, mediaTypes } from "../../core/oci/spec.ts";
+import { digestOf, hexOf } from "../../core/oci/spec.ts";
 import type { Store } from "../../core/oci/store.ts";
 import {
   type BlobRef,
@@ -136,7 +133,7 @@ export async function pack(side: OwnSide, { blobs, suffix, partBytes }: Requests
   }
 }
 
-async function* readParts(file: string, partBytes: number, start: number, size: number): AsyncGenerator<Buffer> {
+export async function* readParts(file: string, partBytes: number, start: number, size: number): AsyncGenerator<Buffer> {
   for (let position = start; position < start + size; ) {
     const inPart = position % partBytes;
     const length = Math.min(partBytes - inPart, start + size - position);
@@ -144,14 +141,6 @@ async function* readParts(file: string, partBytes: number, start: number, size: 
     yield* createReadStream(partFile(file, Math.floor(position / partBytes)), range);
     position += length;
   }
-}
-
-export function prefetch(side: OwnSide, { repository, blobs }: Requests["prefetch"]): Promise<void> {
-  const { store } = workspaceOf(side);
-  const layers = blobs.map((blob) => ({ ...blob, mediaType: mediaTypes.layer }));
-  return store.keepingBlobs(side, () =>
-    withRepository(parseRemote(repository), "pull", side, (from) => downloadBlobs(from, store, layers, side)),
-  );
 }
 
 export async function lacks(side: OwnSide, { blobs }: Requests["lacks"]): Promise<Replies["lacks"]> {
@@ -164,7 +153,7 @@ export async function unpack(
   side: OwnSide,
   store: Store,
   manifests: string[],
-  { blobs, inline, envelope, deltas, partBytes }: Incoming,
+  { blobs, inline, envelope, deltas, partBytes, shards }: Incoming,
 ): Promise<Buffer | undefined> {
   const file = bundleFile(side, "target");
   const bytes = inline === undefined ? undefined : Buffer.from(inline, "base64");
@@ -179,6 +168,7 @@ export async function unpack(
   const isRecipe = (digest: string): boolean => deltas.some(({ recipe }) => recipe === digest);
   async function take({ digest, size, start }: (typeof placed)[number]): Promise<void> {
     side.signal?.throwIfAborted();
+    if (shards.includes(digest) && store.hasBlob({ digest, size })) return;
     if (digest !== envelope && !isRecipe(digest)) return store.ingest({ digest, size }, read(start, size));
     if (size > MAX_ENVELOPE_BYTES) throw new BentoError("LIMIT", "The sealed files exceed the limit of 128 MiB");
     const chunks = read(start, size);

@@ -1,8 +1,8 @@
 import { resolveCheckpoint } from "../../core/checkpoint/read/resolve.ts";
 import { openSealed } from "../../core/checkpoint/read/unseal.ts";
-import { save } from "../../core/checkpoint/save/save.ts";
+import { saveWorkspace } from "../../core/checkpoint/save/save.ts";
 import type { SaveResult } from "../../core/checkpoint/save/types.ts";
-import { runHook } from "../../core/config/hooks.ts";
+import { hookCommand, runHook } from "../../core/config/hooks.ts";
 import { SETTINGS_FILE, writeId } from "../../core/config/settings.ts";
 import { messageOf } from "../../core/errors.ts";
 import type { Label } from "../../core/format/label.ts";
@@ -23,6 +23,7 @@ import { type OwnSide, workspaceOf } from "../side.ts";
 import { approveOwnFiles } from "./approved-files.ts";
 import { asDeltas, hold, inlineBundle } from "./bundle.ts";
 import { freeze, renew } from "./processes.ts";
+import { sendingAhead } from "./send-ahead.ts";
 import { checkSystemSide, noteLeftBehind } from "./system.ts";
 
 export async function capture(side: OwnSide, request: Requests["capture"]): Promise<Replies["capture"]> {
@@ -33,7 +34,11 @@ export async function capture(side: OwnSide, request: Requests["capture"]): Prom
   try {
     if (!workspaceOf(side).known) adoptId(side, request.workspaceId);
     if (hooks && side.sandbox) await (side.system ? checkSystemSide(side) : noteLeftBehind(side));
-    const saved = await saveNow(side, hooks);
+    // A pre_push hook may forbid the push, and it runs after the save.
+    const [saved, sentAhead] =
+      hooks && !hookCommand("pre_push", workspaceOf(side).settings)
+        ? await sendingAhead(side, destination.repository, (onShard) => saveNow(side, hooks, onShard))
+        : [await saveNow(side, hooks), 0];
     const { dir, settings, store } = workspaceOf(side);
     const checkpoint = loadCheckpoint(store, saved.digest);
     if (hooks && !side.sandbox) await approveOwnFiles(side, checkpoint);
@@ -41,6 +46,7 @@ export async function capture(side: OwnSide, request: Requests["capture"]): Prom
     const hook = hooks && remote && { dir, settings, variables: { BENTO_REMOTE: remote } };
     if (hook) await runHook("pre_push", hook, side);
     const outgoing = await sendCheckpoint(side, checkpoint, saved.workspaceId, destination, !hooks);
+    outgoing.bytesSent += sentAhead;
     if (hook && destination.repository) await runHook("post_push", hook, side);
     const [unreadable, ignored] = [saved.unreadable.slice(0, MAX_LISTED), saved.ignored.slice(0, MAX_LISTED)];
     return { outgoing, tag: isTag(saved.tag) ? saved.tag : "untagged", freeze: frozen, unreadable, ignored };
@@ -58,11 +64,13 @@ function adoptId(side: OwnSide, id: string): void {
   }
 }
 
-async function saveNow(side: OwnSide, hooks: boolean): Promise<SaveResult> {
+async function saveNow(side: OwnSide, hooks: boolean, onShard?: (shard: BlobRef) => void): Promise<SaveResult> {
   const request = { message: "migrate", unattended: true, skipHooks: !hooks, system: side.system };
   // A sidecar of an earlier release would pass over `system` without a word.
   const sidecar = side.system && (await side.sidecar?.status(side))?.system === undefined ? undefined : side.sidecar;
-  return sidecar ? sidecar.save(request, side) : save({ ...operationOf(side), ...request, dir: side.dir });
+  return sidecar
+    ? sidecar.save(request, side)
+    : saveWorkspace({ ...operationOf(side), ...request, dir: side.dir, onShard });
 }
 
 export async function compare(side: OwnSide, { digest }: Requests["compare"]): Promise<Replies["compare"]> {
@@ -121,6 +129,7 @@ async function sendCheckpoint(
   const ancestors = (await lineageOf(store, workspaceId).chain(digest)).slice(1, MAX_LISTED);
   const hops = readHops(store, dir);
   const { repository: remote, recipient } = destination;
+  const shards = checkpoint.shards.flatMap((shard) => (shard.times === undefined ? shard.digest : []));
   if (remote !== undefined) {
     const others = settings.recipients?.length ? await pushRecipients(settings, {}, env) : [];
     const pushed = await pushCheckpoints({
@@ -130,6 +139,7 @@ async function sendCheckpoint(
       remote,
       digests: [digest],
       mayCarry: isLaterRound,
+      onUploaded: (blob) => side.onReady?.({ ...blob, isShard: shards.includes(blob.digest) }),
       recipients: [...new Set([recipient, ...others, ...(side.sandbox ? sidecarRecipients(side.dir, env) : [])])],
     });
     if (pushed.carriedSince !== undefined && pushed.pushed.length > 0) {
@@ -140,7 +150,17 @@ async function sendCheckpoint(
     for (const { tag, keptAs } of pushed.diverged) {
       side.onNote?.(`${tag} in ${remote} has another history, and was left alone. This checkpoint is ${keptAs} there.`);
     }
-    return { digest, bytesSent: pushed.bytesSent, blobs: [], deltas: [], bases: [], attachments: [], ancestors, hops };
+    return {
+      digest,
+      bytesSent: pushed.bytesSent,
+      blobs: [],
+      shards: [],
+      deltas: [],
+      bases: [],
+      attachments: [],
+      ancestors,
+      hops,
+    };
   }
   const attached = attachmentEntries(store, workspaceId, digest)
     .filter((entry) => !isEnvelope(entry))
@@ -158,6 +178,7 @@ async function sendCheckpoint(
   const bases = new Set(blobs.flatMap((blob) => store.sourcesOf(blob.digest)));
   return {
     ...(await bundleOf(side, checkpoint, coded.blobs, recipient)),
+    shards: shards.filter((shard) => coded.blobs.some(({ digest }) => digest === shard)).slice(0, MAX_LISTED),
     deltas: coded.deltas,
     bases: [...bases]
       .flatMap((base) => (store.hasBlob({ digest: base }) ? { digest: base, size: store.blobSize(base) ?? 0 } : []))
@@ -184,6 +205,7 @@ export async function bundleOf(
     blobs,
     inline: await inlineBundle(side, blobs),
     envelope: envelope?.digest,
+    shards: [],
     deltas: [],
     bases: [],
     attachments: [],

@@ -1,5 +1,6 @@
 import { isOnlyTouched, type Pair } from "../../core/checkpoint/diff/change.ts";
 import { compareStored } from "../../core/checkpoint/diff/stored.ts";
+import type { EarlyStaging } from "../../core/checkpoint/open/early-staging.ts";
 import { refuseMissingSecrets } from "../../core/checkpoint/open/missing-secrets.ts";
 import { open, openMerging } from "../../core/checkpoint/open/open.ts";
 import type { MergedOpen } from "../../core/checkpoint/open/restore.ts";
@@ -22,17 +23,22 @@ import { removeBundles, unpack } from "./bundle.ts";
 import { lackedAncestors } from "./history.ts";
 import { launch, restartReplacedLaunch, withdraw } from "./launch.ts";
 import { warnOfOpenAgents } from "./open-agents.ts";
+import { earlyStagingOf, endEarlyStaging } from "./prefetch.ts";
 import { removeFiles } from "./remove.ts";
 import { receiveSystem, revertSystem } from "./system.ts";
 
 /** Brings a checkpoint into this side's store and history. */
-export function receive(side: OwnSide, { digest, incoming }: Requests["receive"]): Promise<void> {
+export function receive(side: OwnSide, { digest, incoming }: Requests["receive"], early?: EarlyStaging): Promise<void> {
   const { store, env } = workspaceOf(side);
   return store.keepingBlobs(side, async () => {
     const envelope = await unpack(side, store, [digest], incoming);
     if (envelope) await importSealed(store, envelope, { env });
     if (incoming.repository !== undefined) {
-      await fetchCheckpoint(store, { ...parseRemote(incoming.repository), digest }, side);
+      await fetchCheckpoint(
+        store,
+        { ...parseRemote(incoming.repository), digest },
+        { ...side, onShard: (shard) => early?.add(shard) },
+      );
       return;
     }
     const checkpoint = loadCheckpoint(store, digest);
@@ -43,8 +49,17 @@ export function receive(side: OwnSide, { digest, incoming }: Requests["receive"]
 }
 
 export async function openCheckpoint(side: OwnSide, request: Requests["open"]): Promise<Replies["open"]> {
+  try {
+    return await receiveAndOpen(side, request, earlyStagingOf(side));
+  } finally {
+    await endEarlyStaging();
+  }
+}
+
+async function receiveAndOpen(side: OwnSide, request: Requests["open"], early: EarlyStaging): Promise<Replies["open"]> {
   const { digest, incoming, final, trust, related } = request;
-  if (incoming) await receive(side, { digest, incoming });
+  if (incoming) await receive(side, { digest, incoming }, early);
+  await early.finish();
   await receiveSystem(side, request);
   const quietly = { ...operationOf(side), dir: side.dir, trust, relocate: false, skipHooks: true };
   const interrupted = workspaceOf(side).record?.opening;
@@ -64,7 +79,7 @@ export async function openCheckpoint(side: OwnSide, request: Requests["open"]): 
     allowExternal: await mayWriteOutside(side, request),
   };
   // Merging once, in the last round, gives one backup and one list of conflicts.
-  const opened = await openMerging(options, { ancestors: related, mayPostpone: !final });
+  const opened = await openMerging(options, { ancestors: related, mayPostpone: !final }, early);
   const { store, record } = workspaceOf(side);
   if (request.again && record && opened.backup && !(await holdsOwnWork(before, opened, side))) {
     writeDirectoryRecord(store, { ...record, undo: before.record?.undo });

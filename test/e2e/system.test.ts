@@ -163,11 +163,12 @@ describeWith(["docker", "registry", "skopeo"], "system changes", () => {
         "-e",
         "BENTO_PLAINHTTP=1",
         "-e",
+        "BENTO_SYSTEM=1",
+        "-e",
         env,
         busyboxImage(),
         "/opt/bento/bin/bento",
         "sidecar",
-        "--system",
         ...args,
       ]);
     const logsOf = (name) => runTool("sh", ["-c", `docker logs ${name} 2>&1`]);
@@ -177,6 +178,11 @@ describeWith(["docker", "registry", "skopeo"], "system changes", () => {
     for (const name of [keyless, template]) expect(await docker(["wait", name])).not.toBe("0");
     expect(await logsOf(keyless)).toContain("which no key here opens");
     expect(await logsOf(template)).toContain("pass --trust");
+
+    const [plain, plainRemote] = [containerName("plain"), `${services.containerRegistry}/${uniqueName("plain")}`];
+    await sidecar(plain, "BENTO_SYSTEM=0", "--from", via, "--remote", plainRemote, "--", "true");
+    expect(await docker(["wait", plain]), await logsOf(plain)).toBe("0");
+    expect((await machine.json(["inspect", plainRemote])).system).toBeUndefined();
 
     await sidecar(
       replacement,

@@ -13,7 +13,8 @@ import { extensionContext } from "../../workspace/scan.ts";
 import { loadWorkspace, type Workspace, withWorkspaceLock } from "../../workspace/workspace.ts";
 import { type Resolved, resolveCheckpoint } from "../read/resolve.ts";
 import { assertLayersExist, type Selection, selectionOf } from "../read/selection.ts";
-import { ownerFor } from "./prepare.ts";
+import { EarlyStaging } from "./early-staging.ts";
+import { ownerFor } from "./owners.ts";
 import { narrowToRepair } from "./repair.ts";
 import { emptyResult, type MergedOpen, type Merging, type Request, restore } from "./restore.ts";
 import type { OpenOptions, OpenResult } from "./types.ts";
@@ -32,8 +33,15 @@ export function open(options: OpenOptions): Promise<OpenResult> {
   return openMerging(options, undefined);
 }
 
-/** Like `open`, but keeps what only the directory has changed since a checkpoint that both come from. */
-export function openMerging(options: OpenOptions, merging: Merging | undefined): Promise<MergedOpen> {
+/**
+ * Like `open`, but keeps what only the directory has changed since a checkpoint that both come from.
+ * `arrived` has finished staging the shards that came ahead of the checkpoint.
+ */
+export function openMerging(
+  options: OpenOptions,
+  merging: Merging | undefined,
+  arrived?: EarlyStaging,
+): Promise<MergedOpen> {
   return withBentoErrors(async () => {
     let target = loadWorkspace(options.dir, { ...options, mayBeMissing: true });
     const isUndo = options.ref === "undo";
@@ -43,25 +51,34 @@ export function openMerging(options: OpenOptions, merging: Merging | undefined):
     if (!target.known) target = { ...target, store: source.store };
     const selection = selectionOf(options, target.dir);
 
-    const { result, checkpoint } = await source.store.keepingBlobs(options, () =>
-      withWorkspaceLock(target, options, async (workspace) => {
+    async function findAndRestore(workspace: Workspace): Promise<{ result: MergedOpen; checkpoint: Checkpoint }> {
+      const sharesStore = source.store.root === workspace.store.root;
+      const stagesEarly = sharesStore && !options.dryRun && !options.repair && selection.paths.length === 0;
+      const early = arrived ?? (stagesEarly ? new EarlyStaging(workspace, options) : undefined);
+      try {
         const resolved = isUndo
           ? undoTarget(workspace)
-          : await find(source === target ? workspace : source, selection, options);
+          : await find(source === target ? workspace : source, selection, options, early);
+        await early?.finish();
         assertLayersExist(options, resolved.checkpoint);
-        if (source.store.root !== workspace.store.root)
-          await copyBlobs(source.store, workspace.store, resolved.checkpoint, options);
+        if (!sharesStore) await copyBlobs(source.store, workspace.store, resolved.checkpoint, options);
         // A backup's outside files came from this machine, so they need no approval.
         const chosen = isUndo ? { ...options, allowExternal: true } : options;
-        const request: Request = { ...resolved, workspace, selection, isUndo, merging, options: chosen };
+        const request: Request = { ...resolved, workspace, selection, isUndo, merging, early, options: chosen };
         if (options.repair) {
           const narrowed = await narrowToRepair(request);
           if (!narrowed) return { result: emptyResult(request), checkpoint: resolved.checkpoint };
           Object.assign(request, narrowed);
         }
-        const restored = await inDirectory(workspace.dir, options, () => restore(request));
-        return { result: restored, checkpoint: resolved.checkpoint };
-      }),
+        return { result: await restore(request), checkpoint: resolved.checkpoint };
+      } finally {
+        if (!arrived) await early?.abandon();
+      }
+    }
+    const { result, checkpoint } = await source.store.keepingBlobs(options, () =>
+      withWorkspaceLock(target, options, (workspace) =>
+        inDirectory(workspace.dir, options, () => findAndRestore(workspace)),
+      ),
     );
     if (options.dryRun || options.repair || result.postponed || checkpoint === NOTHING) return result;
 
@@ -79,10 +96,19 @@ export function openMerging(options: OpenOptions, merging: Merging | undefined):
   });
 }
 
-async function find(workspace: Workspace, selection: Selection, options: OpenOptions): Promise<Resolved> {
+async function find(
+  workspace: Workspace,
+  selection: Selection,
+  options: OpenOptions,
+  early: EarlyStaging | undefined,
+): Promise<Resolved> {
   const skipsLayers = Boolean(options.layers?.length || options.skipLayers?.length);
   const wantsShard = skipsLayers ? ({ layer }: { layer: string }): boolean => selection.hasLayer(layer) : undefined;
-  const resolved = await resolveCheckpoint(workspace, options.ref, { ...options, wantsShard });
+  const resolved = await resolveCheckpoint(workspace, options.ref, {
+    ...options,
+    wantsShard,
+    onShard: (blob) => early?.add(blob),
+  });
   if (sealedIds(resolved.checkpoint.label).length > 0) {
     // Its secrets may have been pulled before their key was here.
     const { openEnvelopes } = await import("../../sync/referrers.ts");

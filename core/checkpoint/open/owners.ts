@@ -1,5 +1,5 @@
 // A checkpoint stores no owners, so an open takes them from what is in the directory.
-import { chmodSync, lchownSync, lstatSync } from "node:fs";
+import { chmodSync, lchownSync, lstatSync, statSync } from "node:fs";
 import { type Owner, type Staging, stagedPath } from "../../archive/unpack.ts";
 import { errno } from "../../errors.ts";
 import { isOutside } from "../../format/entry.ts";
@@ -8,6 +8,7 @@ import type { DirectoryRecord } from "../../workspace/directory-record.ts";
 import type { Existing, OpenRequest } from "./context.ts";
 import type { Wanted } from "./goal.ts";
 import type { Plan } from "./plan.ts";
+import type { OpenOptions } from "./types.ts";
 
 const MOST_REMEMBERED = 1000;
 const SET_ID_BITS = 0o6000;
@@ -91,4 +92,11 @@ export function deletedOwners(
     if (owner && !isSame(owner, ownerNow(parentOf(path)))) noted.push({ path, ...owner });
   }
   return noted.length > 0 ? noted.slice(-MOST_REMEMBERED) : undefined;
+}
+
+/** Only root can give files away. */
+export function ownerFor(dir: string, { owner }: Pick<OpenOptions, "owner">): Owner | undefined {
+  if (process.geteuid?.() !== 0) return undefined;
+  const { uid, gid } = owner ?? statSync(dir, { throwIfNoEntry: false }) ?? { uid: 0, gid: 0 };
+  return uid === 0 && gid === 0 ? undefined : { uid, gid };
 }

@@ -1,8 +1,8 @@
-import { existsSync, mkdirSync, readdirSync, statSync } from "node:fs";
+import { existsSync } from "node:fs";
 import { entryCountOf } from "../../archive/entry-count.ts";
 import { INFLATION, withListings, writeListing } from "../../archive/listing.ts";
 import { runJobs } from "../../archive/pool.ts";
-import type { Owner, Staging, UnpackedShard } from "../../archive/unpack.ts";
+import type { Staging, UnpackedShard } from "../../archive/unpack.ts";
 import { SETTINGS_FILE } from "../../config/settings.ts";
 import { type Entry, entryTally, isOutside } from "../../format/entry.ts";
 import { type Checkpoint, isFromGoBento } from "../../format/manifest.ts";
@@ -12,19 +12,13 @@ import { assertNoCollisions } from "../../fs/portable-names.ts";
 import { operationOf } from "../../operation.ts";
 import type { IndexedShard } from "../../workspace/file-index.ts";
 import { scanWorkspace } from "../../workspace/scan.ts";
-import { removeStaging } from "../../workspace/staging.ts";
+import { createStaging, isUnfilled, removeStaging } from "../../workspace/staging.ts";
 import type { ListedShard } from "../read/contents.ts";
 import { isSharedWith, loadIndex } from "../save/baseline.ts";
 import type { Contents, Existing, OpenRequest } from "./context.ts";
+import type { EarlyStaging } from "./early-staging.ts";
 import { buildGoal, type Goal } from "./goal.ts";
-import type { OpenOptions } from "./types.ts";
-
-/** Only root can give files away. */
-export function ownerFor(dir: string, { owner }: OpenOptions): Owner | undefined {
-  if (process.geteuid?.() !== 0) return undefined;
-  const { uid, gid } = owner ?? statSync(dir, { throwIfNoEntry: false }) ?? { uid: 0, gid: 0 };
-  return uid === 0 && gid === 0 ? undefined : { uid, gid };
-}
+import { ownerFor } from "./owners.ts";
 
 export interface Prepared {
   contents: Contents;
@@ -36,7 +30,7 @@ export interface Prepared {
 
 /** Reads the checkpoint's tree and the directory's. An empty directory's files are staged in the same pass. */
 export async function prepare(
-  { workspace, checkpoint, selection, options }: OpenRequest,
+  { workspace, checkpoint, selection, options, early }: OpenRequest & { early?: EarlyStaging | undefined },
   head: Checkpoint | undefined,
   root: string,
 ): Promise<Prepared> {
@@ -44,30 +38,42 @@ export async function prepare(
   const staging: Staging = { root, owner: ownerFor(dir, options), keepTimes: !isFromGoBento(checkpoint) };
   const selected = checkpoint.shards.filter(({ layer }) => selection.hasLayer(layer));
   const stamps = new Map<ListedShard, Stamps>();
-  let prestaged = false;
-  if (!options.dryRun) {
-    removeStaging(dir);
-    prestaged = selection.paths.length === 0 && readdirSync(dir).every((name) => name === SETTINGS_FILE);
-    mkdirSync(staging.root, { mode: 0o700 });
+  const prestaged = !options.dryRun && selection.paths.length === 0 && isUnfilled(dir);
+  const stagedEarly = prestaged ? early?.claim(selected, staging) : undefined;
+  if (!stagedEarly) {
+    if (!options.dryRun) removeStaging(dir);
+    createStaging(root);
   }
-  for (const area of ["in", "outside"]) mkdirSync(`${staging.root}/${area}`);
 
   const index = await loadIndex(workspace, prestaged ? undefined : head, options);
   let shards: ListedShard[] = [];
   if (prestaged) {
     shards = selected.map((shard) => ({ ...shard, entries: [] }));
     const tally = entryTally();
-    const count = entryCountOf(shards.map(({ digest }) => store.blob(digest)));
-    const jobs = shards.map((shard) => ({
-      job: { blob: store.blob(shard.digest), times: shard.times, staging, count },
-      bytes: shard.size * INFLATION,
-      onDone(result: UnpackedShard): void {
-        tally(result.entries);
-        shard.entries = withTimes(result.entries, shard.times);
-        stamps.set(shard, result.stamps);
-        writeListing(store, shard.digest, result.entries);
-      },
-    }));
+    const accept = (shard: ListedShard, result: UnpackedShard): void => {
+      tally(result.entries);
+      shard.entries = withTimes(result.entries, shard.times);
+      stamps.set(shard, result.stamps);
+    };
+    for (const shard of shards) {
+      const result = stagedEarly?.get(shard.digest);
+      if (result) accept(shard, result);
+      stagedEarly?.delete(shard.digest);
+    }
+    const count = entryCountOf(
+      shards.map(({ digest }) => store.blob(digest)),
+      shards.reduce((sum, { entries }) => sum + entries.length, 0),
+    );
+    const jobs = shards
+      .filter((shard) => !stamps.has(shard))
+      .map((shard) => ({
+        job: { blob: store.blob(shard.digest), times: shard.times, staging, count },
+        bytes: shard.size * INFLATION,
+        onDone(result: UnpackedShard): void {
+          accept(shard, result);
+          writeListing(store, shard.digest, result.entries);
+        },
+      }));
     await runJobs("unpack", jobs, options);
   }
 

@@ -25,6 +25,7 @@ import { adaptOpenedAlternates } from "./alternates.ts";
 import { applyPlan, changedSinceScan } from "./apply.ts";
 import type { OpenRequest } from "./context.ts";
 import { type Decision, decide, finishStaging } from "./decide.ts";
+import type { EarlyStaging } from "./early-staging.ts";
 import { dropDeletedRefs, keepNothing, writeKeptFiles } from "./git/keep.ts";
 import { findTakenAway } from "./git/taken-away.ts";
 import { commonCheckpoint } from "./merge/base.ts";
@@ -58,6 +59,7 @@ export interface MergedOpen extends OpenResult {
 export interface Request extends OpenRequest, Resolved {
   isUndo: boolean;
   merging: Merging | undefined;
+  early: EarlyStaging | undefined;
 }
 
 /** Makes a locked directory equal a checkpoint. */
@@ -69,10 +71,10 @@ export async function restore(request: Request): Promise<MergedOpen> {
     openingBase !== undefined && opening?.digest === request.checkpoint.digest && !request.selection.isPartial;
   const ancestors = merging?.ancestors ?? (finishesMerge ? [openingBase] : []);
   const base = ancestors.length > 0 ? await commonCheckpoint(workspace, ancestors, options) : undefined;
-  const root = options.dryRun ? mkdtempSync(join(tmpdir(), "bento-dry-run-")) : stagingRoot(workspace.dir);
+  const host = options.dryRun ? mkdtempSync(join(tmpdir(), "bento-dry-run-")) : workspace.dir;
   try {
     for (let attempt = 1; ; attempt++) {
-      const outcome = await attemptRestore(request, await prepare(request, head, root), head, base);
+      const outcome = await attemptRestore(request, await prepare(request, head, stagingRoot(host)), head, base);
       if (typeof outcome !== "string") return outcome;
       if (attempt === ATTEMPTS) {
         const message = `${outcome} keeps changing or is in the way, so it cannot be backed up and replaced`;
@@ -82,7 +84,7 @@ export async function restore(request: Request): Promise<MergedOpen> {
       }
     }
   } finally {
-    if (options.dryRun) rmSync(root, { recursive: true, force: true });
+    if (options.dryRun) rmSync(host, { recursive: true, force: true });
     else removeStaging(workspace.dir);
   }
 }

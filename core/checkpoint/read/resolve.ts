@@ -5,6 +5,7 @@ import { isWorkspaceId, tagOf } from "../../oci/layout.ts";
 import { isRemoteReference } from "../../oci/reference.ts";
 import { isDigest, isTag } from "../../oci/spec.ts";
 import { type Operation, operationOf } from "../../operation.ts";
+import type { FetchOptions } from "../../sync/fetch.ts";
 import type { Workspace } from "../../workspace/workspace.ts";
 
 export interface Resolved {
@@ -18,6 +19,7 @@ export interface ResolveOptions extends Operation {
   /** Which layers' shards to download, if it comes from a remote. Default: all. */
   wantsShard?: ((shard: { digest: string; layer: string }) => boolean) | undefined;
   privateKeyFile?: string | undefined;
+  onShard?: FetchOptions["onShard"];
 }
 
 /**
@@ -78,6 +80,7 @@ async function fetchRemote(workspace: Workspace, reference: string, options: Res
     ...operationOf(options),
     env,
     privateKeyFile: options.privateKeyFile,
+    onShard: options.onShard,
     shards: wantsShard && ((layer) => wantsShard({ digest: layer.digest, layer: layerName(layer) })),
   });
   const { workspaceId } = checkpoint;

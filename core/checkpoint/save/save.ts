@@ -26,10 +26,14 @@ import {
 } from "./record.ts";
 import { secretPolicy } from "./secret-policy.ts";
 import { systemEntries, systemOf } from "./system.ts";
-import type { SaveOptions, SaveResult } from "./types.ts";
+import type { OwnSaveOptions, SaveOptions, SaveResult } from "./types.ts";
 
 /** Checkpoints a directory. A file that cannot be read does not fail the save: look at `unreadable`. */
 export function save(options: SaveOptions): Promise<SaveResult> {
+  return saveWorkspace(options);
+}
+
+export function saveWorkspace(options: OwnSaveOptions): Promise<SaveResult> {
   return withBentoErrors(async () => {
     if (options.tag !== undefined) assertOwnTag(options.tag);
     const workspace = loadWorkspace(options.dir, options);
@@ -45,7 +49,7 @@ export function save(options: SaveOptions): Promise<SaveResult> {
   });
 }
 
-async function saveLocked(workspace: Workspace, options: SaveOptions): Promise<SaveResult> {
+async function saveLocked(workspace: Workspace, options: OwnSaveOptions): Promise<SaveResult> {
   const { store, dir, record } = workspace;
   if (record?.opening) {
     throw new BentoError(
@@ -119,7 +123,7 @@ interface Committed {
   created: boolean;
 }
 
-async function commit(recording: Recording, options: SaveOptions): Promise<Committed> {
+async function commit(recording: Recording, options: OwnSaveOptions): Promise<Committed> {
   const { workspace, head, snapshot } = recording;
   const layout = workspace.store.layout(workspace.id);
   const names = options.tag === undefined ? [] : [options.tag];

@@ -21,6 +21,7 @@ import { withNewTimes } from "./retime.ts";
 import { refuseFindings, type SecretPolicy } from "./secret-policy.ts";
 import { SecretsInGit } from "./secrets-in-git.ts";
 import { planSnapshot, type Repack, type SnapshotPlan } from "./snapshot-plan.ts";
+import type { OwnSaveOptions } from "./types.ts";
 
 /** The workspace's files as shards in the store, which no manifest names yet. */
 export interface Snapshot {
@@ -33,15 +34,18 @@ export interface Snapshot {
   bytesAdded: number;
 }
 
-type Packed = PackedShard & Repack & { output: string };
+type SnapshotOperation = Operation & Pick<OwnSaveOptions, "onShard">;
 
-/** Packs what differs from `baseline`. Nothing is added to the store unless all of it succeeds. */
+/** `bytesAdded` is set if it is in the store already. */
+type Packed = PackedShard & Repack & { output: string; bytesAdded: number | undefined };
+
+/** Packs what differs from `baseline`. Without `onShard`, nothing is added to the store unless all of it succeeds. */
 export async function takeSnapshot(
   workspace: Workspace,
   scan: Scan,
   baseline: FileIndex,
   policy: SecretPolicy,
-  operation: Operation,
+  operation: SnapshotOperation,
 ): Promise<Snapshot> {
   const index = await withNewTimes(workspace, scan, baseline, operation);
   const { store, dir, env } = workspace;
@@ -76,7 +80,7 @@ export async function takeSnapshot(
         if (base?.diffId === diffId && base.digest !== digest && store.hasBlob(base)) {
           return { ...base, times: undefined, entries: () => entries, stamps, scannedWith };
         }
-        const added = await commitShard(store, { digest, size }, written);
+        const added = written.bytesAdded ?? (await commitShard(store, { digest, size }, written));
         bytesAdded += added;
         writeListing(store, digest, entries);
         return indexShard({ digest, size, layer, diffId, sparse: written.sparse, entries }, stamps, scannedWith);
@@ -118,13 +122,14 @@ async function pack(
   policy: SecretPolicy,
   inGit: SecretsInGit,
   tempDir: string,
-  operation: Operation,
+  operation: SnapshotOperation,
 ): Promise<Packed[]> {
   const totalBytes = repacks.reduce((sum, { items }) => sum + bytesOf(items), 0);
   const scans = new Map(index.scans);
   const sameRules = index.shards.every(({ scannedWith }) => !scannedWith || scannedWith === policy.rules?.fingerprint);
   const basesOf = baseFinder(index.shards, scan);
-  const jobs = repacks.map(({ layer, items }, position) => {
+  const bytesAdded: number[] = [];
+  const jobs = repacks.map(({ layer, items, base }, position) => {
     const bytes = bytesOf(items);
     const job = {
       dir,
@@ -142,14 +147,22 @@ async function pack(
       sealCredentials: policy.guards(layer),
       scanRules: policy.guards(layer) ? policy.rules : undefined,
     };
-    // Flushing starts while other shards are still being packed.
-    return { job, bytes, onDone: () => syncFile(job.output) };
+    async function onDone(shard: PackedShard): Promise<void> {
+      // Flushing starts while other shards are still being packed.
+      await syncFile(job.output);
+      // A finding elsewhere may refuse the whole save, and one here may have this shard packed again.
+      const isFinal = !policy.blocks && !base && shard.credentials.length + shard.scrubbed.length === 0;
+      if (!operation.onShard || !isFinal || shard.shared) return;
+      bytesAdded[position] = await commitShard(store, shard, job);
+      operation.onShard({ digest: shard.digest, size: shard.size });
+    }
+    return { job, bytes, onDone };
   });
   const results = await runJobs("pack", jobs, operation);
   return results.map((result, position) => {
     const repack = repacks[position] as Repack;
     if (repack.items.some(({ copied }) => copied)) restoreOriginalStamps(result, repack);
-    return { ...result, ...repack, output: join(tempDir, String(position)) };
+    return { ...result, ...repack, output: join(tempDir, String(position)), bytesAdded: bytesAdded[position] };
   });
 }
 

@@ -4,17 +4,18 @@ import type { Checkpoint } from "../../format/manifest.ts";
 import type { Descriptor } from "../../oci/spec.ts";
 import type { Store } from "../../oci/store.ts";
 import type { Recording } from "./record.ts";
-import type { SaveOptions } from "./types.ts";
+import type { OwnSaveOptions } from "./types.ts";
 
 /** This sandbox's if they are asked for, and else the head's. */
 export async function systemOf(
   { workspace, head, policy }: Recording,
-  options: Omit<SaveOptions, "dir">,
+  options: Omit<OwnSaveOptions, "dir">,
 ): Promise<Label["system"]> {
   if (options.system) {
     const { captureSystem } = await import("../../system/capture.ts");
     return captureSystem(workspace, { ...options.system, rules: policy.rules }, options);
   }
+  if (options.dropsSystem) return undefined;
   const inherited = head?.label.system;
   if (!inherited || (await import("../../system/record.ts")).completeRecord(workspace.store, inherited))
     return inherited;

@@ -1,4 +1,5 @@
 import type { SealedFile } from "../../format/label.ts";
+import type { BlobRef } from "../../oci/spec.ts";
 import type { Operation } from "../../operation.ts";
 
 export interface SaveOptions extends Operation {
@@ -22,6 +23,14 @@ export interface SaveOptions extends Operation {
    * function that lets them go on, or to undefined if they cannot be stopped.
    */
   freezeWriters?: ((dir: string) => Promise<(() => void) | undefined>) | undefined;
+}
+
+/** What only bento's own parts ask of a save. */
+export interface OwnSaveOptions extends SaveOptions {
+  /** Told of new shards as soon as they are scanned and in the store. A checkpoint may never come to hold them. */
+  onShard?: ((shard: BlobRef) => void) | undefined;
+  /** Leaves out the head's system changes. */
+  dropsSystem?: boolean | undefined;
 }
 
 export interface SaveResult {

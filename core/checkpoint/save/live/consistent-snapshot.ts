@@ -14,7 +14,7 @@ import type { Workspace } from "../../../workspace/workspace.ts";
 import type { SecretPolicy } from "../secret-policy.ts";
 import { type Snapshot, takeSnapshot } from "../snapshot.ts";
 import { planSnapshot } from "../snapshot-plan.ts";
-import type { SaveOptions } from "../types.ts";
+import type { OwnSaveOptions } from "../types.ts";
 import { Copies } from "./copies.ts";
 import { captureRepository, isRepositoryAtRest } from "./repository.ts";
 import { captureServer, inconsistencyNote, isServerAtRest, wasJustWritten } from "./server.ts";
@@ -46,7 +46,7 @@ export interface ConsistentSnapshot {
  */
 export async function takeConsistentSnapshot(
   { workspace, scan: firstScan, index: baseline, policy, rescan }: SnapshotInput,
-  options: Omit<SaveOptions, "dir">,
+  options: Omit<OwnSaveOptions, "dir">,
 ): Promise<ConsistentSnapshot> {
   const { dir, store, env } = workspace;
   const moving = new Set<string>();
