@@ -173,6 +173,8 @@ export interface OpenRequest {
   incoming?: Incoming | undefined;
   /** An earlier round has opened here, so `open undo` keeps leading to what was there before that. */
   again: boolean;
+  /** This migration has made the sandbox, so only its own rounds write there. */
+  isUnused: boolean;
   /** Verifies, adapts to the new path and runs hooks. */
   final: boolean;
   /** What the checkpoint comes from. If the target does too, its own changes stay. Empty for an exact copy. */

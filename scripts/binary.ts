@@ -7,6 +7,9 @@ export const WORKER = "core/archive/worker.ts";
 /** Without this, a provider plugin cannot import its own dependencies. */
 const PLUGIN_RESOLUTION = { autoloadPackageJson: true };
 
+/** Commands are short and keep every core busy, so compiling all that is merely warm costs a tenth more than it saves. */
+const LATE_JIT = { jitPolicy: 8 };
+
 /** Compiles the standalone binary. `compile` adds Bun's own options, such as another target. */
 export async function buildBinary(outfile: string, compile: object = {}): Promise<void> {
   const { id } = JSON.parse(readFileSync("dist/build.json", "utf8"));
@@ -21,7 +24,7 @@ export async function buildBinary(outfile: string, compile: object = {}): Promis
     // An optional native add-on of dockerode's SSH transport.
     external: ["cpu-features"],
     // A workspace's own .env and bunfig.toml must not configure the program that saves it.
-    compile: { outfile, autoloadDotenv: false, autoloadBunfig: false, ...PLUGIN_RESOLUTION, ...compile },
+    compile: { outfile, autoloadDotenv: false, autoloadBunfig: false, ...PLUGIN_RESOLUTION, ...LATE_JIT, ...compile },
   });
 }
 

@@ -2,7 +2,7 @@
 import { BentoError } from "../../core/errors.ts";
 import type { Operation } from "../../core/operation.ts";
 import type { Replies } from "../../endpoint/protocol.ts";
-import type { Cleanup } from "../cleanup.ts";
+import { type Cleanup, together } from "../cleanup.ts";
 import type { ConnectedSide } from "../side.ts";
 import type { OnRoute } from "../transfer/route.ts";
 import type { Transfer } from "../transfer/transfer.ts";
@@ -65,7 +65,7 @@ export async function preCopy(
     side.log?.info({ source: side.label, round, bytes, digest: outgoing.digest }, `Copied round ${round}`);
     const isWorthRepeating = bytes > LARGE_CHANGE_BYTES && bytes < previousBytes * SHRINKING;
     if (!isWorthRepeating || round === MAX_PRE_COPY_ROUNDS || !side.isolated) return outgoing.digest;
-    const next = (await capture(sender, "later", operation)).outgoing;
+    const [{ outgoing: next }] = await together(operation, (now) => capture(sender, "later", now), target.check);
     if (next.digest === outgoing.digest) return outgoing.digest;
     [outgoing, previousBytes] = [next, bytes];
   }

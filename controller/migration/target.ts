@@ -116,6 +116,8 @@ export interface Target {
   readonly created: boolean;
   /** A pre-copy round: the files only. */
   copy(digest: string, incoming: Incoming, operation: Operation): Promise<void>;
+  /** Checks the files of the last round now, where that spares the pause from doing it. */
+  check(operation: Operation): Promise<void>;
   /** The last round: opens, verifies, and starts the sidecar and the workload. */
   takeOver(digest: string, incoming: Incoming | undefined, operation: Operation): Promise<Replies["open"]>;
   /** Waits until the workload has settled. From then on, a sandbox that restarts runs it again. */
@@ -220,6 +222,7 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
           digest,
           incoming,
           again,
+          isUnused: created && connected.isolated,
           final,
           needsSecrets,
           related,
@@ -250,6 +253,10 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
     created,
     history: () => history,
     copy: async (digest, incoming, now) => void (await open(digest, incoming, false, now)),
+    async check(now) {
+      const digest = copies.at(-1);
+      if (digest && created && connected.isolated && sandbox.spawn) await open(digest, undefined, false, now);
+    },
     async takeOver(digest, incoming, now) {
       launched = connected.isolated;
       const opened = await open(digest, incoming, true, now);

@@ -11,8 +11,8 @@ export interface Secret {
 
 type Hit = { ruleId: string; start: number; end: number };
 
-/** What the scanner found in each window of a large file, by the window's hash. It holds no values. */
-export type WindowScans = Record<string, Hit[]>;
+/** What the scanner found in each window of a large file, and its line breaks, by the window's hash. It holds no values. */
+export type WindowScans = Record<string, { hits: Hit[]; lines: number }>;
 
 /** How much of its neighbours a window is read with, so that no secret hides on a boundary. */
 export const WINDOW_MARGIN = MAX_SECRET_SPAN;
@@ -31,8 +31,9 @@ export interface ScrubbedFile {
 const WINDOW_KEY = createHash("sha256").update("bento window").digest();
 
 /** GMAC is four times as quick as SHA-256, and two windows are as unlikely to share its value by chance. */
-function windowKey(view: Buffer): string {
+function windowKey(view: Buffer, context: string): string {
   const mac = createCipheriv("aes-256-gcm", WINDOW_KEY, WINDOW_KEY.subarray(0, 12)).setAAD(view);
+  mac.update(context);
   mac.final();
   return mac.getAuthTag().toString("base64url");
 }
@@ -48,7 +49,7 @@ export class Scrubber {
   private line = 1;
   private countedTo = 0;
 
-  /** With `earlier`, windows are cached by content: a file that only grew is scanned from where it was. */
+  /** With `earlier`, windows are cached by content: a file that only grew is scanned from where it was, and a copy not at all. */
   constructor(scanner: Scanner, { path, inGit }: ScrubbedFile, earlier?: WindowScans) {
     this.scanner = scanner;
     this.path = path;
@@ -60,7 +61,11 @@ export class Scrubber {
   scrub(view: Buffer, base: number, start: number, end: number): void {
     const carried = this.secrets.slice(-1);
     const firstNew = this.secrets.length;
-    for (const hit of this.scan(view)) {
+    const firstLine = this.line;
+    const key = this.earlier && windowKey(view, `${start - base} ${end - base} ${this.scanner.scopeOf(this.path)}`);
+    const known = key === undefined ? undefined : (this.earlier?.[key] ?? this.scans[key]);
+    const hits = known?.hits ?? this.scanner.scan(view, this.path);
+    for (const hit of hits) {
       const last = this.secrets.at(-1);
       const offset = Math.max(base + hit.start, start, last ? last.offset + last.value.length : 0);
       if (offset >= end || offset >= base + hit.end) continue;
@@ -70,18 +75,11 @@ export class Scrubber {
       const value = new Uint8Array(view.subarray(offset - base, hit.end));
       this.secrets.push({ ruleId: hit.ruleId, line, offset, value });
     }
-    if (this.earlier) this.lineAt(view, base, end);
+    if (known) [this.line, this.countedTo] = [firstLine + known.lines, end];
+    if (key !== undefined) this.scans[key] = { hits, lines: this.lineAt(view, base, end) - firstLine };
     for (const { offset, value } of [...carried, ...this.secrets.slice(firstNew)]) {
       if (offset + value.length > start) mask(view, Math.max(0, offset - base), offset + value.length - base);
     }
-  }
-
-  private scan(view: Buffer): Hit[] {
-    if (!this.earlier) return this.scanner.scan(view, this.path);
-    const key = windowKey(view);
-    const hits = this.earlier[key] ?? this.scans[key] ?? this.scanner.scan(view, this.path);
-    this.scans[key] = hits;
-    return hits;
   }
 
   private lineAt(view: Buffer, base: number, offset: number): number {

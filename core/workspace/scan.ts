@@ -19,7 +19,7 @@ import { findLiveFolders, type LiveFolder } from "./live-folders.ts";
 import { isLockFile } from "./lock-files.ts";
 import { isOwnRemote } from "./own-remote.ts";
 import { buildRules, matcherFor, type Rules, rulesFingerprint } from "./rules.ts";
-import { settledShortcut } from "./settled.ts";
+import { type SurveyMemory, settledShortcut } from "./settled.ts";
 import { lastSeenShortcut, NO_SHORTCUT, prunableLayers, type Shortcut } from "./shortcut.ts";
 import { describe, isReserved, isTooLong, type Walk, walk } from "./walk.ts";
 import { keepUnixMetadata } from "./windows.ts";
@@ -48,6 +48,7 @@ export interface Scan extends Walk {
 export interface ScanOptions extends Operation {
   /** Walks only these layers, if the index has the others. */
   only?: string[] | undefined;
+  surveys?: SurveyMemory | undefined;
   /** Whether an unchanged layer may be left to `unseen`. Default: yes. */
   maySkip?(layer: string, shards: IndexedShard[], rules: Rules): boolean;
   /**
@@ -76,7 +77,7 @@ export async function scanWorkspace(workspace: Workspace, index: FileIndex, opti
   const shortcut =
     options.only && usable.shards.length > 0
       ? lastSeenShortcut(usable, rules, options.only)
-      : await settledShortcut(workspace, usable, rules, maySkip);
+      : await settledShortcut(workspace, usable, rules, maySkip, options.surveys);
   const walkWith = (way: Shortcut): Promise<InsideScan | undefined> =>
     scanInside(workspace, usable, rules, way, options);
   const inside = (await walkWith(shortcut)) ?? ((await walkWith(NO_SHORTCUT)) as InsideScan);

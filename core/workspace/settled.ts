@@ -26,12 +26,18 @@ interface SettledLayer {
   repositories: string[];
 }
 
+/** The last survey that found no change. Whoever knows that nothing writes to the directory can keep it between scans. */
+export interface SurveyMemory {
+  last?: { shards: string; surveys: Survey[] };
+}
+
 /** Skips the dependency layers that are found to be unchanged. */
 export async function settledShortcut(
   workspace: Workspace,
   index: FileIndex,
   rules: Rules,
   maySkip: (layer: string, shards: IndexedShard[]) => boolean,
+  memory: SurveyMemory = {},
 ): Promise<Shortcut> {
   const { store, settings } = workspace;
   const isCandidate = (name: string): boolean => {
@@ -43,7 +49,7 @@ export async function settledShortcut(
   const names = rules.layers.flatMap(({ name, patterns }) => (patterns.length > 0 ? [name] : []));
   const firstOther = names.findIndex((name) => !isCandidate(name));
   const candidates = firstOther < 0 ? names : names.slice(0, firstOther);
-  const { surveys, hasChanged } = await survey(workspace, index, candidates);
+  const { surveys, hasChanged } = await survey(workspace, index, candidates, memory);
   if (surveys.length === 0) return NO_SHORTCUT;
 
   // Stop at the first layer that changed: a later layer's folders may hold files of an earlier one.
@@ -73,8 +79,11 @@ async function survey(
   { dir, store }: Workspace,
   index: FileIndex,
   candidates: string[],
+  memory: SurveyMemory,
 ): Promise<{ surveys: Survey[]; hasChanged(group: number): boolean }> {
   const shards = index.shards.filter(({ layer }) => candidates.includes(layer)).sort((a, b) => b.files - a.files);
+  const key = JSON.stringify([dir, candidates, shards.map(({ digest, times }) => [digest, times]).sort()]);
+  if (memory.last?.shards === key) return { surveys: memory.last.surveys, hasChanged: () => false };
   const progress = new Int32Array(new SharedArrayBuffer(4 * (1 + candidates.length)));
   const describe = ({ digest, stamps, times, layer }: IndexedShard): SurveyJob["shards"][number] => {
     return { listing: listingPath(store, digest), stamps, times, group: candidates.indexOf(layer) };
@@ -82,6 +91,7 @@ async function survey(
   const threads = Math.ceil(shards.reduce((sum, { files }) => sum + files, 0) / FILES_PER_THREAD);
   const job = { prefix: prefixFor(dir), shards: shards.map(describe), folderCounts: index.folderCounts, progress };
   const surveys = shards.length === 0 ? [] : await runEverywhere("survey", job, threads);
+  memory.last = progress.subarray(1).includes(1) ? undefined : { shards: key, surveys };
   return { surveys, hasChanged: (group) => progress[1 + group] !== 0 };
 }
 
@@ -107,7 +117,7 @@ function accountFor(
   for (const folder of surveyed) {
     const same = folders.get(folder.path);
     if (same) same.files += folder.files;
-    else folders.set(folder.path, folder);
+    else folders.set(folder.path, { ...folder });
   }
 
   const layer: SettledLayer = { name, folders: new Set(folders.keys()), looseFiles: 0, ignored: [], repositories: [] };

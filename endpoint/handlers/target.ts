@@ -15,6 +15,7 @@ import { importSealed } from "../../core/secrets/seal/envelope.ts";
 import { workspaceIdOf } from "../../core/sync/fetch.ts";
 import { fetchCheckpoint, recordCheckpoint } from "../../core/sync/sync.ts";
 import { writeDirectoryRecord } from "../../core/workspace/directory-record.ts";
+import type { SurveyMemory } from "../../core/workspace/settled.ts";
 import type { Workspace } from "../../core/workspace/workspace.ts";
 import { MAX_LISTED, type Replies, type Requests } from "../protocol.ts";
 import { type OwnSide, workspaceOf } from "../side.ts";
@@ -26,6 +27,9 @@ import { warnOfOpenAgents } from "./open-agents.ts";
 import { earlyStagingOf, endEarlyStaging } from "./prefetch.ts";
 import { removeFiles } from "./remove.ts";
 import { receiveSystem, revertSystem } from "./system.ts";
+
+/** Dependencies that one round has found in order need not be looked at again in the pause. */
+const surveys: SurveyMemory = {};
 
 /** Brings a checkpoint into this side's store and history. */
 export function receive(side: OwnSide, { digest, incoming }: Requests["receive"], early?: EarlyStaging): Promise<void> {
@@ -79,7 +83,11 @@ async function receiveAndOpen(side: OwnSide, request: Requests["open"], early: E
     allowExternal: await mayWriteOutside(side, request),
   };
   // Merging once, in the last round, gives one backup and one list of conflicts.
-  const opened = await openMerging(options, { ancestors: related, mayPostpone: !final }, early);
+  const opened = await openMerging(
+    options,
+    { ancestors: related, mayPostpone: !final },
+    { early, surveys: request.isUnused ? surveys : undefined },
+  );
   const { store, record } = workspaceOf(side);
   if (request.again && record && opened.backup && !(await holdsOwnWork(before, opened, side))) {
     writeDirectoryRecord(store, { ...record, undo: before.record?.undo });

@@ -7,6 +7,9 @@ export interface Sample {
   ms: number;
   peakMb: number;
   stdout: string;
+  stderr: string;
+  /** In milliseconds since 1970. */
+  startedAt: number;
 }
 
 export interface Row {
@@ -52,12 +55,18 @@ export function run(
   const argv = typeof command === "string" ? ["bash", "-o", "pipefail", "-c", command] : command;
   const usage = join(bench.root, "usage");
   execFileSync("sync");
-  const started = performance.now();
+  const [started, startedAt] = [performance.now(), Date.now()];
   const options = { cwd, env: { ...bench.env, ...env }, encoding: "utf8" as const, maxBuffer: 1 << 30 };
   const result = spawnSync("/usr/bin/time", ["-f", "%M", "-o", usage, ...argv], options);
   const ms = performance.now() - started;
   if (result.status !== 0) throw new Error(`${argv.join(" ")} failed: ${result.error ?? result.stderr}`);
-  return { ms, peakMb: (Number(readFileSync(usage, "utf8")) * 1024) / 1e6, stdout: result.stdout };
+  return {
+    ms,
+    peakMb: (Number(readFileSync(usage, "utf8")) * 1024) / 1e6,
+    stdout: result.stdout,
+    stderr: result.stderr,
+    startedAt,
+  };
 }
 
 export function storeOf(bench: Bench, build: string): string {
@@ -78,9 +87,9 @@ export function race(runs: number, contenders: Record<string, () => Sample>): Re
     Object.entries(samples).map(([name, all]) => [
       name,
       {
+        ...all[0],
         ms: median(all.map(({ ms }) => ms)),
         peakMb: Math.max(...all.map(({ peakMb }) => peakMb)),
-        stdout: all[0].stdout,
       },
     ]),
   );

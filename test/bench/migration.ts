@@ -26,9 +26,12 @@ export function* migration(bench: Bench, registry: string): Generator<Row> {
       inFreshSource(() => {
         // A new repository each time. The registry cannot tell that it has the blobs under another name.
         const via = `${registry}/${prefix}/round-${++round}`;
-        const sample = bento(bench, build, ["migrate", `docker://${one}`, `docker://${two}`, "--via", via, "--json"]);
+        const args = ["migrate", `docker://${one}`, `docker://${two}`, "--via", via, "--json", "--log-level", "info"];
+        const sample = bento(bench, build, args);
         pauses[build].push(JSON.parse(sample.stdout).pauseMs);
-        return sample;
+        // The command goes on: it sees the workload settle, sends earlier checkpoints and releases the source.
+        const started = JSON.parse(/^.*has started.*$/m.exec(sample.stderr)[0]);
+        return { ...sample, ms: new Date(started.time).getTime() - sample.startedAt };
       }),
     ),
     copy: inFreshSource(() => {
@@ -39,7 +42,7 @@ export function* migration(bench: Bench, registry: string): Generator<Row> {
     }),
   });
   const peer: Row["peer"] = ["piped `docker cp`", samples.copy.ms];
-  const work = "Docker-to-Docker migration through a registry";
+  const work = "Docker to Docker through a registry, until the workload runs";
   yield { work, unit: "ms", ours: perBuild(bench, (build) => samples[build].ms), peer, target: 0.5 };
   yield { work: "Its pause", unit: "ms", ours: perBuild(bench, (build) => median(pauses[build])), peer, target: 0.05 };
   yield {

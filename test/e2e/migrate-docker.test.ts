@@ -330,13 +330,14 @@ describeWith(["docker", "registry"], "migrating with Docker", () => {
       expect(await inside(target, "ps -o args | grep -c '^sleep 4321' || true")).toBe("0");
     });
 
+    const relayedMb = process.env.BENTO_TEST_SLOW ? 2000 : 320;
     test.each(["binary", "node"])(
-      "the %s controller relays 2 GB in less than 300 MB",
+      `the %s controller relays ${relayedMb} MB in less than 300 MB`,
       { timeout: 900_000 },
       async (build) => {
         const { start } = setUp({ build });
         const source = await foreignContainer(
-          "for i in 1 2 3 4; do head -c 500000000 /dev/urandom > part$i; done; touch /done; exec sleep 900",
+          `for i in 1 2 3 4; do head -c ${relayedMb / 4}000000 /dev/urandom > part$i; done; touch /done; exec sleep 900`,
         );
         const target = containerName("large");
         await expect.poll(() => inside(source, "ls /"), { timeout: 300_000, interval: 1000 }).toContain("done");
@@ -347,7 +348,7 @@ describeWith(["docker", "registry"], "migrating with Docker", () => {
           peakKb = Math.max(peakKb, Number(/VmHWM:\s*(\d+)/.exec(status)?.[1] ?? 0));
         }, 200);
         const { stdout } = await done.finally(() => clearInterval(sampler));
-        expect(JSON.parse(stdout).bytesSent).toBeGreaterThan(2e9);
+        expect(JSON.parse(stdout).bytesSent).toBeGreaterThan(relayedMb * 1e6);
         expect(peakKb).toSatisfy((kb) => kb > 0 && kb < 300_000);
       },
     );

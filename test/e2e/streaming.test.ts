@@ -143,7 +143,7 @@ describe("what was staged early", () => {
     const staged = join(out, "../staged");
     linkSync(join(out, ".bento-tmp-open/in/b.bin"), staged);
     if (kind === "was cleared away") await save({ dir: out, env, skipHooks: true });
-    await openMerging({ dir: out, env, ref: `${workspaceId}:${digest}` }, undefined, early);
+    await openMerging({ dir: out, env, ref: `${workspaceId}:${digest}` }, undefined, { early });
     expect(statSync(join(out, "b.bin")).ino === statSync(staged).ino).toBe(kind === "fits");
     rmSync(staged);
     expect(snapshot(out)).toEqual(snapshot(cwd));

@@ -3,9 +3,11 @@ import type { Checkpoint } from "../../format/manifest.ts";
 import type { Stamps } from "../../format/stamps.ts";
 import type { FileIndex } from "../../workspace/file-index.ts";
 import type { Scan } from "../../workspace/scan.ts";
+import type { SurveyMemory } from "../../workspace/settled.ts";
 import type { Workspace } from "../../workspace/workspace.ts";
 import type { ListedShard } from "../read/contents.ts";
 import type { Selection } from "../read/selection.ts";
+import type { EarlyStaging } from "./early-staging.ts";
 import type { Goal } from "./goal.ts";
 import type { OpenOptions } from "./types.ts";
 
@@ -14,6 +16,13 @@ export interface OpenRequest {
   checkpoint: Checkpoint;
   selection: Selection;
   options: OpenOptions;
+}
+
+/** What an open can take over from the steps of a migration before it. */
+export interface HeadStart {
+  /** It has finished staging the shards that came ahead of the checkpoint. */
+  early?: EarlyStaging | undefined;
+  surveys?: SurveyMemory | undefined;
 }
 
 /** The selected layers of the checkpoint. */

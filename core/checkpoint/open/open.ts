@@ -13,6 +13,7 @@ import { extensionContext } from "../../workspace/scan.ts";
 import { loadWorkspace, type Workspace, withWorkspaceLock } from "../../workspace/workspace.ts";
 import { type Resolved, resolveCheckpoint } from "../read/resolve.ts";
 import { assertLayersExist, type Selection, selectionOf } from "../read/selection.ts";
+import type { HeadStart } from "./context.ts";
 import { EarlyStaging } from "./early-staging.ts";
 import { ownerFor } from "./owners.ts";
 import { narrowToRepair } from "./repair.ts";
@@ -33,14 +34,11 @@ export function open(options: OpenOptions): Promise<OpenResult> {
   return openMerging(options, undefined);
 }
 
-/**
- * Like `open`, but keeps what only the directory has changed since a checkpoint that both come from.
- * `arrived` has finished staging the shards that came ahead of the checkpoint.
- */
+/** Like `open`, but keeps what only the directory has changed since a checkpoint that both come from. */
 export function openMerging(
   options: OpenOptions,
   merging: Merging | undefined,
-  arrived?: EarlyStaging,
+  { early: arrived, surveys }: HeadStart = {},
 ): Promise<MergedOpen> {
   return withBentoErrors(async () => {
     let target = loadWorkspace(options.dir, { ...options, mayBeMissing: true });
@@ -64,7 +62,16 @@ export function openMerging(
         if (!sharesStore) await copyBlobs(source.store, workspace.store, resolved.checkpoint, options);
         // A backup's outside files came from this machine, so they need no approval.
         const chosen = isUndo ? { ...options, allowExternal: true } : options;
-        const request: Request = { ...resolved, workspace, selection, isUndo, merging, early, options: chosen };
+        const request: Request = {
+          ...resolved,
+          workspace,
+          selection,
+          isUndo,
+          merging,
+          early,
+          surveys,
+          options: chosen,
+        };
         if (options.repair) {
           const narrowed = await narrowToRepair(request);
           if (!narrowed) return { result: emptyResult(request), checkpoint: resolved.checkpoint };

@@ -15,8 +15,7 @@ import { scanWorkspace } from "../../workspace/scan.ts";
 import { createStaging, isUnfilled, removeStaging } from "../../workspace/staging.ts";
 import type { ListedShard } from "../read/contents.ts";
 import { isSharedWith, loadIndex } from "../save/baseline.ts";
-import type { Contents, Existing, OpenRequest } from "./context.ts";
-import type { EarlyStaging } from "./early-staging.ts";
+import type { Contents, Existing, HeadStart, OpenRequest } from "./context.ts";
 import { buildGoal, type Goal } from "./goal.ts";
 import { ownerFor } from "./owners.ts";
 
@@ -30,7 +29,7 @@ export interface Prepared {
 
 /** Reads the checkpoint's tree and the directory's. An empty directory's files are staged in the same pass. */
 export async function prepare(
-  { workspace, checkpoint, selection, options, early }: OpenRequest & { early?: EarlyStaging | undefined },
+  { workspace, checkpoint, selection, options, early, surveys }: OpenRequest & HeadStart,
   head: Checkpoint | undefined,
   root: string,
 ): Promise<Prepared> {
@@ -94,6 +93,7 @@ export async function prepare(
   const scan = await scanWorkspace(workspace, index, {
     ...operationOf(options),
     forced,
+    surveys,
     maySkip: (...layer) => !prestaged && selection.paths.length === 0 && isShared(...layer),
   });
   if (!prestaged) for (const shard of shards) stamps.set(shard, emptyStamps(shard.entries.length));

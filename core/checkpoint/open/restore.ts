@@ -23,9 +23,8 @@ import { loadHead } from "../save/baseline.ts";
 import { settingsDigest } from "../save/record.ts";
 import { adaptOpenedAlternates } from "./alternates.ts";
 import { applyPlan, changedSinceScan } from "./apply.ts";
-import type { OpenRequest } from "./context.ts";
+import type { HeadStart, OpenRequest } from "./context.ts";
 import { type Decision, decide, finishStaging } from "./decide.ts";
-import type { EarlyStaging } from "./early-staging.ts";
 import { dropDeletedRefs, keepNothing, writeKeptFiles } from "./git/keep.ts";
 import { findTakenAway } from "./git/taken-away.ts";
 import { commonCheckpoint } from "./merge/base.ts";
@@ -56,10 +55,9 @@ export interface MergedOpen extends OpenResult {
   postponed?: boolean | undefined;
 }
 
-export interface Request extends OpenRequest, Resolved {
+export interface Request extends OpenRequest, Resolved, HeadStart {
   isUndo: boolean;
   merging: Merging | undefined;
-  early: EarlyStaging | undefined;
 }
 
 /** Makes a locked directory equal a checkpoint. */

@@ -1,5 +1,7 @@
+import { WINDOW_BYTES } from "../../archive/holes.ts";
 import { bytesOf } from "../../archive/plan.ts";
-import type { IndexedShard } from "../../workspace/file-index.ts";
+import type { WindowScans } from "../../archive/scrubber.ts";
+import type { FileIndex, IndexedShard } from "../../workspace/file-index.ts";
 import type { Scan } from "../../workspace/scan.ts";
 import type { Found } from "../../workspace/walk.ts";
 
@@ -44,5 +46,15 @@ export function baseFinder(shards: IndexedShard[], scan: Scan): (items: Found[])
     }
     const likeliest = [...weights].sort(([, a], [, b]) => b - a).slice(0, MOST_BASES);
     return likeliest.map(([{ digest }]) => digest);
+  };
+}
+
+/** Returns a function that gives what is known of a large file's windows: its own, or those of a file that it may be a copy or rename of. */
+export function scanFinder(scans: FileIndex["scans"], { found }: Scan): (item: Found) => WindowScans | undefined {
+  const own = new Map(scans);
+  return ({ path, size }) => {
+    if (size <= WINDOW_BYTES || own.has(path)) return own.get(path);
+    const alike = scans.filter(([other]) => (found.get(other)?.size ?? size) === size).slice(0, MOST_BASES);
+    return Object.assign({}, ...alike.map(([, windows]) => windows));
   };
 }

@@ -15,7 +15,7 @@ import { openVault, type Vault } from "../../secrets/seal/vault.ts";
 import { type FileIndex, type IndexedSeal, type IndexedShard, indexShard } from "../../workspace/file-index.ts";
 import type { Scan } from "../../workspace/scan.ts";
 import type { Workspace } from "../../workspace/workspace.ts";
-import { baseFinder } from "./bases.ts";
+import { baseFinder, scanFinder } from "./bases.ts";
 import { snapshotDatabases } from "./databases.ts";
 import { withNewTimes } from "./retime.ts";
 import { refuseFindings, type SecretPolicy } from "./secret-policy.ts";
@@ -125,8 +125,8 @@ async function pack(
   operation: SnapshotOperation,
 ): Promise<Packed[]> {
   const totalBytes = repacks.reduce((sum, { items }) => sum + bytesOf(items), 0);
-  const scans = new Map(index.scans);
   const sameRules = index.shards.every(({ scannedWith }) => !scannedWith || scannedWith === policy.rules?.fingerprint);
+  const scansOf = scanFinder(sameRules ? index.scans : [], scan);
   const basesOf = baseFinder(index.shards, scan);
   const bytesAdded: number[] = [];
   const jobs = repacks.map(({ layer, items, base }, position) => {
@@ -136,7 +136,7 @@ async function pack(
       items: items.map((item) => {
         const { path, type, mode, source, hardLinkTo } = item;
         const described = item.described ? item : undefined;
-        const known = { scans: sameRules ? scans.get(path) : undefined, inGit: inGit.digestsOf(path) };
+        const known = { scans: scansOf(item), inGit: inGit.digestsOf(path) };
         return { path, type, mode, source, hardLinkTo, described, ...known };
       }),
       output: join(tempDir, String(position)),

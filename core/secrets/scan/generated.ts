@@ -1,4 +1,5 @@
 import type { Finding } from "./rules/detector.ts";
+import type { FileKind } from "./rules/file-kind.ts";
 
 const OUTPUT_FOLDERS = [
   // Most toolchains
@@ -23,12 +24,10 @@ export function isGenerated(path: string): boolean {
   return GENERATED.test(path);
 }
 
-const NEXT_MANIFEST =
-  /(?:^|\/)(?:\.previewinfo|\.rscinfo|(?:preview-props|(?:prerender|server-reference|middleware)-manifest)\.js(?:on)?)$/;
 const NEXT_KEY_NAME = /(?:preview_?mode_?signing|encryption)[._]?key\\*": ?\\*"$/i;
 
 /** Whether a finding is one of the keys that Next.js makes up for a build, and needs in order to serve it. */
-export function isBuildKey(bytes: Buffer, path: string, { ruleId, start }: Finding): boolean {
-  if (ruleId !== "generic-api-key" || !NEXT_MANIFEST.test(path)) return false;
+export function isBuildKey(bytes: Buffer, kind: FileKind, { ruleId, start }: Finding): boolean {
+  if (ruleId !== "generic-api-key" || kind !== "next-manifest") return false;
   return NEXT_KEY_NAME.test(bytes.toString("latin1", Math.max(0, start - 60), start));
 }

@@ -5,6 +5,7 @@ import { isBuildKey } from "./generated.ts";
 import { mask } from "./mask.ts";
 import { assignmentDetector } from "./rules/assignments.ts";
 import type { Finding } from "./rules/detector.ts";
+import { type FileKind, kindOf } from "./rules/file-kind.ts";
 import type { ProjectConfig } from "./rules/project-config.ts";
 import { createSearch, type RankedFinding } from "./rules/search.ts";
 import { STRUCTURE_DETECTORS } from "./rules/structures.ts";
@@ -18,10 +19,6 @@ export { mask };
 
 /** Raise this with any change to the built-in rules, so that cached verdicts are dropped. */
 const RULES_VERSION = 2;
-
-/** Git's objects, also of a bare repository, its index and its refs. Masking one would corrupt the repository. */
-const GIT_DATA =
-  /\.git\/(?:(?:modules|worktrees)\/.+\/)?(?:(?:objects|refs|reftable)\/|(?:index|sharedindex\.\w+|packed-refs|HEAD)$)|(?:^|\/)objects\/(?:[\da-f]{2}\/[\da-f]{38,62}|pack\/pack-[\da-f]{40,64}\.\w+)$/;
 
 /** A `gitleaks:allow` comment later in the line. A JSON escape for a line break ends the line too. */
 const ALLOW_COMMENT = /^(?:(?!\\n)[^\n])*gitleaks:allow/;
@@ -41,6 +38,8 @@ export interface ScanRules {
 export interface Scanner {
   /** The secrets in these bytes, in order and never overlapping. */
   scan(bytes: Buffer, path: string): Finding[];
+  /** Equal for two paths at which `scan` finds the same in the same bytes. */
+  scopeOf(path: string): string;
   /** Whether .gitleaksignore lists this finding. Lines count from 1. */
   isAllowed(path: string, ruleId: string, line: number): boolean;
 }
@@ -85,28 +84,28 @@ function hasAllowComment(bytes: Buffer, { end }: Finding): boolean {
 
 let builtInSearch: ReturnType<typeof createSearch> | undefined;
 
-function findBuiltIn(bytes: Buffer, path: string): RankedFinding[] {
+function findBuiltIn(bytes: Buffer, kind: FileKind): RankedFinding[] {
   builtInSearch ??= createSearch([...tokenDetectors(), ...STRUCTURE_DETECTORS, assignmentDetector()]);
-  return merge(builtInSearch(bytes, path));
+  return merge(builtInSearch(bytes, kind));
 }
 
 export async function createScanner(rules: ScanRules): Promise<Scanner> {
   const project = rules.project && (await import("./rules/project.ts")).createProjectScanner(rules.project);
   const allowed = new Set(rules.allowed);
-  function find(bytes: Buffer, path: string): RankedFinding[] {
+  function find(bytes: Buffer, path: string, kind: FileKind): RankedFinding[] {
     // Merging comes before exceptions, or a broader rule would report an excepted value again.
-    return [...(project?.find(bytes, path) ?? []), ...findBuiltIn(bytes, path)].filter(
+    return [...(project?.find(bytes, path) ?? []), ...findBuiltIn(bytes, kind)].filter(
       (finding) =>
         !hasAllowComment(bytes, finding) &&
         !project?.isExcepted(bytes, path, finding) &&
-        (rules.strict || !isBuildKey(bytes, path, finding)),
+        (rules.strict || !isBuildKey(bytes, kind, finding)),
     );
   }
-  function findInUtf16(wide: Buffer, path: string): RankedFinding[] {
+  function findInUtf16(wide: Buffer, path: string, kind: FileKind): RankedFinding[] {
     const narrowed = narrowUtf16(wide);
     if (!narrowed) return [];
     const { bytes, shift } = narrowed;
-    return find(bytes, path).map((found) => ({
+    return find(bytes, path, kind).map((found) => ({
       ...found,
       start: 2 * found.start + shift,
       end: 2 * found.end + shift - 1,
@@ -114,9 +113,12 @@ export async function createScanner(rules: ScanRules): Promise<Scanner> {
   }
   return {
     isAllowed: (path, ruleId, line) => allowed.has(`${path}:${ruleId}:${line}`),
+    // A project's own rules can name any path.
+    scopeOf: (path) => (project ? path : kindOf(path)),
     scan(bytes, path) {
-      if (GIT_DATA.test(path)) return [];
-      return merge([...find(bytes, path), ...findInUtf16(bytes, path)]).map(({ ruleId, start, end }) => ({
+      const kind = kindOf(path);
+      if (kind === "git-data") return [];
+      return merge([...find(bytes, path, kind), ...findInUtf16(bytes, path, kind)]).map(({ ruleId, start, end }) => ({
         ruleId,
         start,
         end,
@@ -139,5 +141,5 @@ export async function scrubText(text: string, rules: ScanRules): Promise<string>
 
 /** Like `scrubText`, with the built-in rules alone. */
 export function maskKnownSecrets(text: string): string {
-  return masked(text, findBuiltIn);
+  return masked(text, (bytes) => findBuiltIn(bytes, "other"));
 }

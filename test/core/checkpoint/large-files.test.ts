@@ -280,3 +280,18 @@ describe.runIf(process.platform === "linux")("a sparse file", () => {
     expectSame(join(box.root, "tar/disk.img"), size, marks(size).slice(0, 1));
   });
 });
+
+test("a copy of a large file has its secrets found at the same lines, by the rules for its own name", async () => {
+  const { box, cwd, path, lines } = workspace();
+  const token = `ghp_${"aB3dE6gH9jK2mN5pQ8sT1vW4yZ7cF0iL3oR6"}`;
+  // In a lock file, only the token counts.
+  fs.writeFileSync(path("a.lock"), `${lines(12_000)}api_key = "${"Zq8Lm2Xw9Rt4Vb7Nk1Hs6Df3"}"\n`);
+  await box.json(["save"], { cwd });
+  fs.appendFileSync(path("a.lock"), `${token}\n`);
+  fs.copyFileSync(path("a.lock"), path("b.txt"));
+  const places = async () => (await box.bento(["save"], { cwd })).stderr.match(/\w+\.\w+:\d+/g)?.sort();
+  expect(await places()).toEqual(["a.lock:12002", "b.txt:12001", "b.txt:12002"]);
+  fs.truncateSync(path("a.lock"), fs.statSync(path("a.lock")).size - token.length - 1);
+  fs.copyFileSync(path("a.lock"), path("b.txt"));
+  expect(await places()).toEqual(["b.txt:12001"]);
+});

@@ -1,4 +1,5 @@
 import { type Detector, matchAt, type Scan } from "./detector.ts";
+import type { FileKind } from "./file-kind.ts";
 import { NAMED_FORMATS } from "./named.ts";
 import { encodesPlaceholder, entropy, isAlphanumeric, looksGenerated } from "./plausibility.ts";
 
@@ -37,8 +38,6 @@ const SECRET_NAME = new RegExp(`(?:secret|token|credentials?|_creds|_auth|_key|(
 const HARMLESS_NAME =
   /_(?:public|pub|publishable|site|cache|primary|foreign|partition|sort|row|object|idempotency|host|gpg|pgp|page|next|continuation|sync|cursor|csrf|xsrf|hashed|encrypted|socket|websocket|verifying|issue|project|query|storage|translation)_(?:[a-z]+_)?(?:key|token|password)/;
 const DIGEST_NAME = /_(?:sha\d*|hash|commit|checksum|digest|integrity|rev|revision|version|ref|url|path|file)(?:_|$)/;
-/** Files full of `package-name: checksum`, where packages are named after vendors and tokens. */
-const LOCKFILE = /(?:\.lock|\.lockfile|-lock\.(?:json|yaml)|shrinkwrap\.json|\.sum)$/;
 const REFERENCE = /^[$%@#<{[(~/.]|[$#]\{|\{\{|:\/\/|^arn:|^ENC\[|^sha\d+[-:]|^0x[\da-f]{40}$/i;
 
 /** Values with the prefix of a public key: ours, age's, and the publishable keys of Stripe and others. */
@@ -83,22 +82,22 @@ function isGenericSecret(words: string, value: string): boolean {
   return looksGenerated(value, maxWordiness) && entropy(value) >= 3 && !encodesPlaceholder(value);
 }
 
-function genericRule(words: string, value: string, path: string): string | undefined {
+function genericRule(words: string, value: string, kind: FileKind): string | undefined {
   if (HARMLESS_NAME.test(words) || PUBLIC_VALUE.test(value)) return undefined;
   if (words.endsWith("_secret_key") && DJANGO_KEY.test(value) && entropy(value) >= 4) return "django-secret-key";
   // Base64 can start with a slash, and is otherwise nothing like a path.
   if (REFERENCE.test(value) && !/^\/[a-zA-Z\d+/]{31,}=*$/.test(value)) return undefined;
   if (PASSWORD_NAME.test(words) && (isPassword(value) || isGenericSecret(words, value))) {
-    if (/\.(?:tf|hcl)$/i.test(path)) return "hashicorp-tf-password";
-    return /nuget\.config$/i.test(path) ? "nuget-config-password" : "generic-api-key";
+    if (kind === "terraform") return "hashicorp-tf-password";
+    return kind === "nuget-config" ? "nuget-config-password" : "generic-api-key";
   }
-  if (words === "_secret_key" && path.endsWith(".php") && /^sk_.{29}$/.test(value) && looksGenerated(value)) {
+  if (words === "_secret_key" && kind === "php" && /^sk_.{29}$/.test(value) && looksGenerated(value)) {
     return "freemius-secret-key";
   }
   return SECRET_NAME.test(words) && isGenericSecret(words, value) ? "generic-api-key" : undefined;
 }
 
-function inspectName({ text, path, report }: Scan, at: number): number {
+function inspectName({ text, kind, report }: Scan, at: number): number {
   matchAt(REST_OF_NAME, text, at);
   const nameEnd = REST_OF_NAME.lastIndex;
   if (nameEnd - at > MAX_NAME) return nameEnd;
@@ -117,9 +116,9 @@ function inspectName({ text, path, report }: Scan, at: number): number {
 
   const end = nameEnd + match[0].length;
   const isCode = match[2] !== undefined && (text[end] === "(" || text[end] === "[");
-  if (isCode || LOCKFILE.test(path) || !looksGenerated(value)) return nameEnd;
+  if (isCode || kind === "lockfile" || !looksGenerated(value)) return nameEnd;
   const words = normalise(name);
-  const ruleId = vendorRule(name, words, value) ?? genericRule(words, value, path);
+  const ruleId = vendorRule(name, words, value) ?? genericRule(words, value, kind);
   if (ruleId) report(ruleId, end - value.length, end);
   return nameEnd;
 }

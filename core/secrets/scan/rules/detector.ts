@@ -1,3 +1,5 @@
+import type { FileKind } from "./file-kind.ts";
+
 /** Where a secret lies, in bytes from the start of what was scanned. `end` is exclusive. */
 export interface Finding {
   ruleId: string;
@@ -9,7 +11,7 @@ export interface Finding {
 export interface Scan {
   /** The bytes as Latin-1, so that string offsets are byte offsets. */
   text: string;
-  path: string;
+  kind: FileKind;
   report(ruleId: string, start: number, end: number): void;
 }
 

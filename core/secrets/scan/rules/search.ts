@@ -1,4 +1,5 @@
 import type { Detector, Finding, Scan } from "./detector.ts";
+import type { FileKind } from "./file-kind.ts";
 
 interface Anchor {
   text: string;
@@ -48,7 +49,7 @@ export interface RankedFinding extends Finding {
  * Runs all detectors in one pass. Each position costs one table lookup of its first three bytes,
  * however many rules there are, and a detector runs only where one of its anchors occurs.
  */
-export function createSearch(detectors: Detector[]): (bytes: Buffer, path: string) => RankedFinding[] {
+export function createSearch(detectors: Detector[]): (bytes: Buffer, kind: FileKind) => RankedFinding[] {
   const slots = new Uint16Array(HASH_MASK + 1);
   const buckets: Anchor[][] = [[]];
   detectors.forEach((detector, rank) => {
@@ -61,7 +62,7 @@ export function createSearch(detectors: Detector[]): (bytes: Buffer, path: strin
     }
   });
 
-  return (bytes, path) => {
+  return (bytes, kind) => {
     const findings: RankedFinding[] = [];
     const resumeAt = new Float64Array(detectors.length);
     let scan: Scan | undefined;
@@ -73,7 +74,7 @@ export function createSearch(detectors: Detector[]): (bytes: Buffer, path: strin
       for (const anchor of buckets[slots[hashAt(bytes, at)] as number] as Anchor[]) {
         rank = anchor.rank;
         if (at < (resumeAt[rank] as number) || !occursAt(bytes, at, anchor.folded)) continue;
-        scan ??= { text: bytes.toString("latin1"), path, report };
+        scan ??= { text: bytes.toString("latin1"), kind, report };
         resumeAt[rank] = anchor.detector.inspect(scan, at, anchor.text);
       }
     }

@@ -55,12 +55,12 @@ function isLoginPassword(password: string, isRealHost: boolean): boolean {
   return isRealHost && isMixed && !UNREAL_PASSWORD.test(password) && looksGenerated(password, 1);
 }
 
-function inspectUrl({ text, path, report }: Scan, at: number): number {
+function inspectUrl({ text, kind, report }: Scan, at: number): number {
   const match = matchAt(USER_INFO, text, at);
   if (!match) return at;
   const [, user = "", password, host = ""] = match;
   const userEnd = at + "://".length + user.length;
-  const isGitConfig = /(?:^|\/)\.git\/(?:.*\/)?config$/.test(path);
+  const isGitConfig = kind === "git-config";
   if (password && host.endsWith(".contribsys.com") && looksGenerated(user + password)) {
     report("sidekiq-sensitive-url", userEnd - user.length, userEnd + 1 + password.length);
   } else if (password && isLoginPassword(password, isGitConfig || !UNREAL_HOST.test(host))) {
@@ -118,8 +118,9 @@ const SECRET_DATA = /^(?:data|stringData):\r?\n((?:[ \t][^\n]*\n?|\r?\n)*)/gm;
 const SECRET_ENTRY = /^([ \t]+[\w.-]+: +(?:[|>][-+]?\r?\n[ \t]+)?["']?)([a-zA-Z0-9+/]{10,}={0,2})["']?\r?$/gm;
 const MANIFEST_REACH = MAX_SECRET_SPAN / 2;
 
-function inspectKubernetesSecret({ text, path, report }: Scan, at: number): number {
-  if (!/\.ya?ml$/i.test(path) || (at > 0 && text[at - 1] !== "\n") || !matchAt(SECRET_KIND, text, at)) return at;
+function inspectKubernetesSecret({ text, kind, report }: Scan, at: number): number {
+  if ((kind !== "yaml" && kind !== "lockfile") || (at > 0 && text[at - 1] !== "\n") || !matchAt(SECRET_KIND, text, at))
+    return at;
   const before = text.slice(Math.max(0, at - MANIFEST_REACH), at);
   const start = at - before.length + Math.max(0, before.lastIndexOf("\n---"));
   const after = text.slice(at, at + MANIFEST_REACH);
