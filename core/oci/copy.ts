@@ -2,7 +2,9 @@ import { mapConcurrently } from "../concurrency.ts";
 import { BentoError } from "../errors.ts";
 import type { Operation } from "../operation.ts";
 import { checkedChunks } from "./digest-check.ts";
+import type { Recipe } from "./recipe.ts";
 import { adoptRecipe } from "./recipe-commit.ts";
+import { repairRecipes } from "./recipe-repair.ts";
 import type { RawManifest, Repository } from "./repository.ts";
 import { type BlobRef, type Descriptor, type Manifest, mediaTypes } from "./spec.ts";
 import type { Store } from "./store.ts";
@@ -106,7 +108,13 @@ export async function downloadBlobs(
     options,
   );
   const whole = transferOrder([...missing.filter(({ digest }) => !recipes?.has(digest)), ...sources]);
+  const replaced = new Map<string, Recipe>();
+  for (const { digest } of whole) {
+    const recipe = store.recipeOf(digest);
+    if (recipe) replaced.set(digest, recipe);
+  }
   await downloadWhole(repository, store, whole, options);
+  if (replaced.size > 0) await repairRecipes(store, replaced, options);
   for (const { blob, recipe } of coded) {
     await adoptRecipe(store, blob, recipe, options).catch((cause: unknown) => {
       if (!(cause instanceof BentoError && cause.code === "CORRUPT")) throw cause;

@@ -79,7 +79,7 @@ function flattenInStore({ root }: Store, recipe: Recipe, pack?: string): Recipe 
   );
 }
 
-function isSound(store: Store, digest: string): boolean {
+export function isSound(store: Store, digest: string): boolean {
   try {
     verifyBlob(store.blob(digest));
     return true;

@@ -73,6 +73,11 @@ export class Store {
     return [...sourcesOf(recipe ?? []).keys()];
   }
 
+  /** Also one that `verify` has set aside. Undefined if there is none, or it cannot be read. */
+  recipeOf(digest: string): Recipe | undefined {
+    return this.readableRecipe(digest, "recipe") ?? this.readableRecipe(digest, "damagedRecipe");
+  }
+
   private readableRecipe(digest: string, form: "recipe" | "damagedRecipe"): Recipe | undefined {
     try {
       return readRecipe(this.root, digest, form);

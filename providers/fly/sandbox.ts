@@ -1,7 +1,8 @@
+import { buildId } from "../../core/build.ts";
 import { BentoError } from "../../core/errors.ts";
 import { quote } from "../../core/shell-words.ts";
 import { metadataKeys } from "../cloud/metadata.ts";
-import type { Sandbox } from "../provider.ts";
+import { DEFAULT_ENGINE_DIR, type Sandbox } from "../provider.ts";
 import type { FlyApi } from "./api.ts";
 import { awaitBoot, bootKeyOf, VOLUME } from "./boot.ts";
 import { writeBootRecord } from "./boot-record.ts";
@@ -24,7 +25,15 @@ export function flySandbox(api: FlyApi, machine: Machine): Sandbox {
       `fly ssh console --app ${api.app} --machine ${machine.id} --pty --command ${quote(quote(...command))}`,
     upload: (localFile, sandboxFile, operation) => uploadFile(api, machine, localFile, sandboxFile, operation),
     download: (sandboxFile, localFile, operation) => downloadFile(api, machine, sandboxFile, localFile, operation),
-    installEngine: (engine, dir, context) => installEngine(sandbox, address, engine, dir, context),
+    async installEngine(engine, dir, context) {
+      if (dir === DEFAULT_ENGINE_DIR && bootKeyOf(machine)) {
+        // A Machine that has just started is fetching its engine into the same folder.
+        await awaitBoot(sandbox, { ...context, isFirst: false });
+        const { stdout } = await sandbox.exec([`${dir}/bin/bento`, "endpoint", "--build"], context);
+        if (stdout.trim() === buildId()) return;
+      }
+      await installEngine(sandbox, address, engine, dir, context);
+    },
 
     async handedOver({ launch }, operation) {
       const key = bootKeyOf(machine);

@@ -85,9 +85,12 @@ describe("a damaged store", () => {
 
     edit();
     const unsaved = snapshot(cwd);
-    const opened = await machine.bento(["open", "latest", "--keep-times"], { cwd });
+    const opened = await machine.bento(["--json", "open", "latest", "--keep-times"], { cwd });
     expect([0, CORRUPT], opened.stderr).toContain(opened.code);
     expectFiles(cwd, opened.code === 0 ? saved.get(digest) : unsaved);
+    // A backup is pushed only if it has a name, and bytes that only it holds could not be repaired.
+    const { backup } = opened.code === 0 ? JSON.parse(opened.stdout) : {};
+    if (backup) await run(["tag", backup.digest, `kept-${saved.size}`]);
 
     if (random.below(2) === 0) {
       // Work goes on without a remote: once the damage is known, a save must not depend on the damaged blob.

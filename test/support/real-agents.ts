@@ -1,6 +1,7 @@
 // Runs the real agent clients against the stand-in model.
 import { execFile } from "node:child_process";
 import { readFileSync } from "node:fs";
+import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { promisify } from "node:util";
 import { installed, MODEL_URL, offline } from "./clients.ts";
@@ -66,6 +67,8 @@ export const clients = {
       }),
     }),
     ask: (prompt, resume) => ["agent", "--local", "--session-key", resume.at(-1) ?? "agent:main:main", "-m", prompt],
+    // Most of each run is compiling it, in a home that is new every time.
+    env: { NODE_COMPILE_CACHE: join(tmpdir(), "bento-test-clients", "compile-cache") },
     latest: [],
     openFlags: ["--allow-external"],
   },

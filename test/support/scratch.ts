@@ -54,7 +54,8 @@ export function scratch({ env: extraEnv = {}, build = "binary", keep = false } =
   /** Runs bento with `--json`, and throws unless it succeeds. */
   async function json(args, options?) {
     const result = await bento(["--json", ...args], options);
-    if (result.code !== 0) throw new Error(`bento ${args.join(" ")} exited with ${result.code}:\n${result.stderr}`);
+    if (result.code !== 0)
+      throw new Error(`bento ${args.join(" ")} exited with ${result.code}:\n${result.stderr || result.stdout}`);
     return JSON.parse(result.stdout);
   }
 

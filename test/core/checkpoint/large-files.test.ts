@@ -289,9 +289,37 @@ test("a copy of a large file has its secrets found at the same lines, by the rul
   await box.json(["save"], { cwd });
   fs.appendFileSync(path("a.lock"), `${token}\n`);
   fs.copyFileSync(path("a.lock"), path("b.txt"));
-  const places = async () => (await box.bento(["save"], { cwd })).stderr.match(/\w+\.\w+:\d+/g)?.sort();
+  const places = async () =>
+    (await box.bento(["save"], { cwd })).stderr
+      .replace(/:[a-z-]+:/g, ":")
+      .match(/\w+\.\w+:\d+/g)
+      ?.sort();
   expect(await places()).toEqual(["a.lock:12002", "b.txt:12001", "b.txt:12002"]);
   fs.truncateSync(path("a.lock"), fs.statSync(path("a.lock")).size - token.length - 1);
   fs.copyFileSync(path("a.lock"), path("b.txt"));
   expect(await places()).toEqual(["b.txt:12001"]);
 });
+
+test.each(["flipped", "removed"])(
+  "a pull repairs an unpushed checkpoint too, when a shared pack is %s",
+  async (damage) => {
+    const { box, cwd, path, random, run, store } = workspace();
+    const remote = `file://${box.root}/remote`;
+    fs.writeFileSync(path("data"), random.bytes(3 * MB));
+    await run("save");
+    overwrite(path("data"), MB, random.bytes(300 * KB));
+    await run("save");
+    await run("push", remote);
+    const [pack] = store.digestsIn("pack").map((digest) => fileOf(store.root, "pack", digest));
+    overwrite(path("data"), 2.5 * MB, random.bytes(10));
+    const { digest } = await run("save");
+
+    if (damage === "removed") fs.rmSync(pack);
+    else overwrite(pack, 150 * KB, random.bytes(10));
+    expect((await box.bento(["verify", digest], { cwd })).code).toBe(4);
+    await run("pull");
+    await run("verify");
+    await run("open", digest, join(box.root, "copy"));
+    expect(fs.readFileSync(join(box.root, "copy/data")).equals(fs.readFileSync(path("data")))).toBe(true);
+  },
+);
