@@ -7,6 +7,8 @@ import { type BlobReader, chunksOf, corruptBlob, hashBlob, openBlob, type Stored
 import { MAX_MEMBER_BYTES, MEMBER_BYTES, MEMBER_HEADER_BYTES, memberLength } from "./gzip-members.ts";
 import { type EntryVisitor, TarReader } from "./tar-reader.ts";
 
+const NOTHING = Buffer.alloc(0);
+
 /**
  * Shows a shard's entries to `visit`, and returns them. The digest is checked last, so nothing that
  * `visit` produced may be used unless this succeeds. `betweenChunks` can throw to stop early.
@@ -21,7 +23,7 @@ export async function readShard(
   try {
     const tar = new TarReader(visit, options);
     const hash = createHash("sha256");
-    for await (const chunk of inflate(reader, hash)) {
+    for await (const chunk of inflate(reader, hash, (length) => tar.skips(length))) {
       await betweenChunks?.();
       tar.write(chunk);
     }
@@ -47,7 +49,8 @@ function* hashed(chunks: Iterable<Buffer>, hash: Hash): Generator<Buffer> {
   }
 }
 
-async function* inflate(reader: BlobReader, hash: Hash): AsyncGenerator<Buffer> {
+/** A member that `skips` takes by its size is hashed, but not inflated. */
+async function* inflate(reader: BlobReader, hash: Hash, skips: (length: number) => boolean): AsyncGenerator<Buffer> {
   const header = Buffer.alloc(MEMBER_HEADER_BYTES);
   let buffer = Buffer.alloc(0);
   let position = 0;
@@ -60,9 +63,17 @@ async function* inflate(reader: BlobReader, hash: Hash): AsyncGenerator<Buffer> 
     const member = buffer.subarray(0, reader.read(buffer.subarray(0, length), position));
     hash.update(member);
     position += member.length;
-    // The trailer gives the size, and one spare byte keeps zlib from allocating a second buffer.
-    const chunkSize = Math.max(64, Math.min(member.readUInt32LE(member.length - 4), MEMBER_BYTES) + 1);
-    yield gunzipSync(member, { chunkSize, maxOutputLength: MAX_MEMBER_BYTES });
+    const size = member.readUInt32LE(member.length - 4);
+    if (size > 0 && size <= MAX_MEMBER_BYTES && skips(size)) {
+      yield NOTHING;
+      continue;
+    }
+    // One spare byte keeps zlib from allocating a second buffer.
+    const chunkSize = Math.max(64, Math.min(size, MEMBER_BYTES) + 1);
+    const content = gunzipSync(member, { chunkSize, maxOutputLength: MAX_MEMBER_BYTES });
+    // Otherwise a shard could list other files than it unpacks.
+    if (content.length !== size) throw new BentoError("CORRUPT", "A layer has a gzip member that misstates its size");
+    yield content;
   }
   // Another program's layer: an ordinary gzip stream.
   const source = Readable.from(hashed(chunksOf(reader, position), hash), { objectMode: false });

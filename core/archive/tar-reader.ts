@@ -70,6 +70,13 @@ export class TarReader {
     }
   }
 
+  /** Passes over the next bytes unseen, if all of them are content that nobody wants. */
+  skips(length: number): boolean {
+    if (this.sink || length > this.contentLeft) return false;
+    this.contentLeft -= length;
+    return true;
+  }
+
   end(): void {
     if (this.contentLeft > 0 || this.partialLength > 0) throw malformed("it ends inside an entry");
   }
