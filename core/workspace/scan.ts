@@ -4,11 +4,11 @@ import type { FolderCounts } from "../archive/folder-counts.ts";
 import { MAX_SHARDS } from "../archive/plan.ts";
 import { isMissing, messageOf } from "../errors.ts";
 import type { ExtensionContext } from "../extensions/extension.ts";
-import { filesUnder } from "../extensions/files.ts";
+import { filesUnder, linkStatOf } from "../extensions/files.ts";
 import { isTemporary } from "../extensions/git/layout.ts";
 import { detectExtensions } from "../extensions/index.ts";
 import { collectOutside } from "../extensions/outside/collect.ts";
-import { assertEntryCount, type Entry } from "../format/entry.ts";
+import { assertEntryCount, type Entry, sameTime } from "../format/entry.ts";
 import type { Label } from "../format/label.ts";
 import { dataDir, keysDir } from "../fs/locations.ts";
 import { toNative } from "../fs/names.ts";
@@ -184,4 +184,10 @@ export function addOutside(
   } catch (error) {
     if (!isMissing(error)) scan.unreadable.push(path);
   }
+}
+
+export function hasChangedSince({ found }: Scan, dir: string, path: string): boolean {
+  const [then, now] = [found.get(path), linkStatOf(join(dir, path))];
+  if (!then || !now) return Boolean(then) !== Boolean(now);
+  return then.type === "file" && !(then.ino === now.ino && sameTime(then.ctimeUs, now.ctimeMs * 1000));
 }

@@ -1,7 +1,7 @@
 import { resolveCheckpoint } from "../../core/checkpoint/read/resolve.ts";
 import { openSealed } from "../../core/checkpoint/read/unseal.ts";
 import { saveWorkspace } from "../../core/checkpoint/save/save.ts";
-import type { SaveResult } from "../../core/checkpoint/save/types.ts";
+import type { OwnSaveOptions, SaveResult } from "../../core/checkpoint/save/types.ts";
 import { hookCommand, runHook } from "../../core/config/hooks.ts";
 import { SETTINGS_FILE, writeId } from "../../core/config/settings.ts";
 import { messageOf } from "../../core/errors.ts";
@@ -37,8 +37,8 @@ export async function capture(side: OwnSide, request: Requests["capture"]): Prom
     // A pre_push hook may forbid the push, and it runs after the save.
     const [saved, sentAhead] =
       hooks && !hookCommand("pre_push", workspaceOf(side).settings)
-        ? await sendingAhead(side, destination.repository, (onShard) => saveNow(side, hooks, onShard))
-        : [await saveNow(side, hooks), 0];
+        ? await sendingAhead(side, destination.repository, (onShard) => saveNow(side, hooks, { onShard }))
+        : [await saveNow(side, hooks, { frozen: frozen?.unfrozen.length === 0 }), 0];
     const { dir, settings, store } = workspaceOf(side);
     const checkpoint = loadCheckpoint(store, saved.digest);
     if (hooks && !side.sandbox) await approveOwnFiles(side, checkpoint);
@@ -64,8 +64,12 @@ function adoptId(side: OwnSide, id: string): void {
   }
 }
 
-async function saveNow(side: OwnSide, hooks: boolean, onShard?: (shard: BlobRef) => void): Promise<SaveResult> {
-  const request = { message: "migrate", unattended: true, skipHooks: !hooks, system: side.system };
+async function saveNow(
+  side: OwnSide,
+  hooks: boolean,
+  { onShard, frozen }: Pick<OwnSaveOptions, "onShard" | "frozen"> = {},
+): Promise<SaveResult> {
+  const request = { message: "migrate", unattended: true, skipHooks: !hooks, system: side.system, frozen };
   // A sidecar of an earlier release would pass over `system` without a word.
   const sidecar = side.system && (await side.sidecar?.status(side))?.system === undefined ? undefined : side.sidecar;
   return sidecar

@@ -1,14 +1,14 @@
 // One connection carries one request and its reply, each a line of JSON.
 import type { Socket } from "node:net";
 import { join } from "node:path";
-import type { SaveOptions, SaveResult } from "../../core/checkpoint/save/types.ts";
+import type { OwnSaveOptions, SaveOptions, SaveResult } from "../../core/checkpoint/save/types.ts";
 import type { ErrorCode } from "../../core/errors.ts";
 import type { Operation } from "../../core/operation.ts";
 import { directoryKey } from "../../core/workspace/directory-record.ts";
 
 export const PROTOCOL_VERSION = 1;
 
-export interface SaveRequest extends Omit<SaveOptions, keyof Operation | "dir"> {
+export interface SaveRequest extends Omit<SaveOptions, keyof Operation | "dir">, Pick<OwnSaveOptions, "frozen"> {
   /** Replies only when the remote has the checkpoint. */
   push?: boolean | undefined;
 }

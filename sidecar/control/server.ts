@@ -29,6 +29,7 @@ const schemas: { [Name in keyof Methods]: z.ZodMiniType<Parameters<Methods[Name]
     only: z.optional(z.array(z.string())),
     system: z.optional(z.object({ image: text, command: z.optional(z.array(z.string())) })),
     push: flag,
+    frozen: flag,
   }),
   status: nothing,
   freeze: z.object({ leaseMs: z.number().check(z.gte(0), z.lt(2 ** 31)) }),

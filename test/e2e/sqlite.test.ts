@@ -3,6 +3,7 @@ import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
+import { saveWorkspace } from "../../core/checkpoint/save/save.ts";
 import { machines, run } from "../support/move.ts";
 import { describeWith } from "../support/services.ts";
 import { writeTree } from "../support/tree.ts";
@@ -58,6 +59,22 @@ describeWith(["python3", "sqlite3"], "a SQLite database that is being written", 
         const checks = `PRAGMA integrity_check; SELECT sum(balance) FROM account; SELECT n >= ${committed[index]} FROM commits`;
         expect(run(target, "/", "sqlite3", file, checks), file).toBe("ok\n0\n1");
       }
+    }
+  });
+});
+
+describeWith(["python3", "sqlite3"], "a save that was told that the workload is frozen", () => {
+  test("still copies a database that something else writes to", async () => {
+    const source = machines().machine("app");
+    const [file, log] = [join(source.dir("app"), "data"), join(source.root, "log")];
+    const writer = spawn("python3", ["-c", WRITER, file, "wal", log], { stdio: ["ignore", "pipe", "inherit"] });
+    onTestFinished(async () => void (writer.kill("SIGKILL") && (await once(writer, "exit"))));
+    await once(writer.stdout, "data");
+    for (const name of ["one", "two", "three"]) {
+      const { digest } = await saveWorkspace({ dir: source.work, env: source.env, frozen: true });
+      await source.json(["open", digest, join(source.root, name)], { cwd: source.work });
+      const checks = "PRAGMA integrity_check; SELECT sum(balance) FROM account";
+      expect(run(source, "/", "sqlite3", join(source.root, name, "data"), checks)).toBe("ok\n0");
     }
   });
 });

@@ -2,7 +2,7 @@ import { join } from "node:path";
 import { snapshotDatabase } from "../../extensions/sqlite/snapshot.ts";
 import { isRacy } from "../../format/entry.ts";
 import type { Operation } from "../../operation.ts";
-import type { Scan } from "../../workspace/scan.ts";
+import { hasChangedSince, type Scan } from "../../workspace/scan.ts";
 import type { Found } from "../../workspace/walk.ts";
 
 const SMALLEST_PAGE = 512;
@@ -10,17 +10,10 @@ const IN_USE_MS = 24 * 60 * 60_000;
 const LOG_SUFFIX = /-(?:wal|journal)$/;
 const DATABASE_NAME = /\.(?:db|db3|sqlite3?|vscdb)$/;
 
-/**
- * A database and its log are only consistent when read together. Where one of them is about to be packed,
- * this points both at consistent copies in `tempDir`. Returns whether the scan changed.
- */
-export function snapshotDatabases(
-  dir: string,
-  scan: Scan,
-  packing: Found[],
-  tempDir: string,
-  { onNote }: Operation,
-): boolean {
+const SUFFIXES = ["", "-wal", "-journal"] as const;
+
+/** The files that may be SQLite databases, where they or their logs are about to be packed. */
+export function databasesAmong(packing: Found[], scan: Scan): Found[] {
   const recentlyUs = (Date.now() - IN_USE_MS) * 1000;
   const databases = new Set<Found>();
   for (const { path, type, source, size, mtimeUs } of packing) {
@@ -32,15 +25,32 @@ export function snapshotDatabases(
     const database = scan.found.get(path.replace(LOG_SUFFIX, ""));
     if (database?.type === "file") databases.add(database);
   }
+  return [...databases];
+}
 
+export function isAsScanned({ path }: Found, dir: string, scan: Scan): boolean {
+  return SUFFIXES.every((suffix) => !hasChangedSince(scan, dir, path + suffix));
+}
+
+/**
+ * A database and its log are only consistent when read together, so this points both at consistent copies in
+ * `tempDir`. Returns whether the scan changed.
+ */
+export function snapshotDatabases(
+  dir: string,
+  scan: Scan,
+  databases: Found[],
+  tempDir: string,
+  { onNote }: Operation,
+): boolean {
   let changed = false;
-  for (const [position, database] of [...databases].entries()) {
+  for (const [position, database] of databases.entries()) {
     const into = join(tempDir, `database-${position}`);
     const copiedAt = Date.now();
     const copies = snapshotDatabase(join(dir, database.path), into, onNote);
     if (!copies) continue;
     changed = true;
-    for (const suffix of ["", "-wal", "-journal"] as const) {
+    for (const suffix of SUFFIXES) {
       const path = database.path + suffix;
       const source = copies.get(suffix);
       if (source === undefined) scan.found.delete(path);

@@ -16,7 +16,7 @@ import { type FileIndex, type IndexedSeal, type IndexedShard, indexShard } from 
 import type { Scan } from "../../workspace/scan.ts";
 import type { Workspace } from "../../workspace/workspace.ts";
 import { baseFinder, scanFinder } from "./bases.ts";
-import { snapshotDatabases } from "./databases.ts";
+import { databasesAmong, isAsScanned, snapshotDatabases } from "./databases.ts";
 import { withNewTimes } from "./retime.ts";
 import { refuseFindings, type SecretPolicy } from "./secret-policy.ts";
 import { SecretsInGit } from "./secrets-in-git.ts";
@@ -34,7 +34,7 @@ export interface Snapshot {
   bytesAdded: number;
 }
 
-type SnapshotOperation = Operation & Pick<OwnSaveOptions, "onShard">;
+type SnapshotOperation = Operation & Pick<OwnSaveOptions, "onShard" | "frozen">;
 
 /** `bytesAdded` is set if it is in the store already. */
 type Packed = PackedShard & Repack & { output: string; bytesAdded: number | undefined };
@@ -58,7 +58,8 @@ export async function takeSnapshot(
     let plan = planSnapshot(input);
     if (inGit.reconsiderSealed(plan.repacks)) plan = planSnapshot(input);
     const packing = plan.repacks.flatMap(({ items }) => items);
-    if (snapshotDatabases(dir, scan, packing, tempDir, operation)) plan = planSnapshot(input);
+    const databases = databasesAmong(packing, scan);
+    if (!operation.frozen && snapshotDatabases(dir, scan, databases, tempDir, operation)) plan = planSnapshot(input);
 
     const packAll = (repacks: Repack[]): Promise<Packed[]> =>
       pack(workspace, repacks, scan, index, policy, inGit, mkdtempSync(join(tempDir, "shards-")), operation);
@@ -68,6 +69,9 @@ export async function takeSnapshot(
     const everyPacked = firstTry.filter((shard) => !again.includes(shard));
     if (again.length > 0)
       everyPacked.push(...(await packAll(again.map(({ layer, items, base }) => ({ layer, items, base })))));
+    // A freeze does not reach a writer on the other side of a mount.
+    if (operation.frozen && !databases.every((database) => isAsScanned(database, dir, scan)))
+      return await takeSnapshot(workspace, scan, baseline, policy, { ...operation, frozen: false });
     if (policy.blocks) refuseFindings(dir, everyPacked, policy);
     const sealed = await sealSecrets(vault, scan, index, plan, everyPacked);
 

@@ -29,6 +29,8 @@ export interface SaveOptions extends Operation {
 export interface OwnSaveOptions extends SaveOptions {
   /** Told of new shards as soon as they are scanned and in the store. A checkpoint may never come to hold them. */
   onShard?: ((shard: BlobRef) => void) | undefined;
+  /** The workload is stopped, so databases need not be copied before they are packed. */
+  frozen?: boolean | undefined;
   /** Leaves out the head's system changes. */
   dropsSystem?: boolean | undefined;
 }

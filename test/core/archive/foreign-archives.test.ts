@@ -6,6 +6,8 @@ import { gzipSync } from "node:zlib";
 import fc from "fast-check";
 import tar from "tar-stream";
 import { expect, test } from "vitest";
+import { toMember } from "../../../core/archive/gzip-members.ts";
+import { readShard } from "../../../core/archive/shard-reader.ts";
 import { encodeHeader } from "../../../core/archive/tar-header.ts";
 import { TarReader } from "../../../core/archive/tar-reader.ts";
 import { open } from "../../../core/checkpoint/open/open.ts";
@@ -240,4 +242,14 @@ test("a mangled archive gives safe paths or a clear error, however it is cut int
     },
   );
   fc.assert(property, { seed: 1, numRuns: 3000 });
+});
+
+test("a gzip member that hides a second one is refused, since a listing goes by its size", async () => {
+  const store = new Store(scratch().store);
+  const archive = await tarOf([{ name: "a" }]);
+  const twoInOne = Buffer.concat([gzipSync(archive.subarray(0, 600)), gzipSync(archive.subarray(600))]);
+  const read = async (gzipped) =>
+    readShard(store.blob((await store.putBlob(toMember(gzipped), mediaTypes.layer)).digest), () => undefined);
+  expect(await read(gzipSync(archive))).toMatchObject([{ path: "a" }]);
+  await expect(read(twoInOne)).rejects.toMatchObject({ code: "CORRUPT" });
 });

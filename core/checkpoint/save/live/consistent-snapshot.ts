@@ -1,14 +1,12 @@
-import { join } from "node:path";
 import { BentoError } from "../../../errors.ts";
-import { linkStatOf } from "../../../extensions/files.ts";
-import { sameMetadata, sameTime } from "../../../format/entry.ts";
+import { sameMetadata } from "../../../format/entry.ts";
 import type { Repository } from "../../../format/label.ts";
 import { inside } from "../../../fs/paths.ts";
 import { openVault } from "../../../secrets/seal/vault.ts";
 import type { FileIndex } from "../../../workspace/file-index.ts";
 import { holds, type LiveFolder } from "../../../workspace/live-folders.ts";
 import { describeRepository } from "../../../workspace/repositories.ts";
-import type { Scan } from "../../../workspace/scan.ts";
+import { hasChangedSince, type Scan } from "../../../workspace/scan.ts";
 import type { Found } from "../../../workspace/walk.ts";
 import type { Workspace } from "../../../workspace/workspace.ts";
 import type { SecretPolicy } from "../secret-policy.ts";
@@ -127,12 +125,6 @@ function describeRepositories(
     return scan.found.has(path) ? (copies.pathOf(path) ?? file) : "";
   };
   return scan.repositories.sort().map((path) => describeRepository(dir, path, locate));
-}
-
-function hasChangedSince({ found }: Scan, dir: string, path: string): boolean {
-  const [then, now] = [found.get(path), linkStatOf(join(dir, path))];
-  if (!then || !now) return Boolean(then) !== Boolean(now);
-  return then.type === "file" && !(then.ino === now.ino && sameTime(then.ctimeUs, now.ctimeMs * 1000));
 }
 
 /** Capturing another folder can add a file without a copy to what is packed, and it may have changed by then. */
