@@ -85,13 +85,15 @@ export interface Requests {
     freeze: boolean;
     hooks: boolean;
     destination: Destination;
+    /** A checkpoint that the target has. A change to it that fits in the reply is not pushed, but left to `send`. */
+    directFrom?: string | undefined;
     /** Where the controller will push it, which `pre_push` may forbid. */
     mirror?: string | undefined;
   };
   /** Looks up a checkpoint that exists, locally or in a registry. */
   resolve: { ref: string };
   /** Sends a stored checkpoint, or one in `origin`, which is fetched only if it has to go elsewhere. */
-  send: { digest: string; origin?: string | undefined; destination: Destination };
+  send: { digest: string; origin?: string | undefined; destination: Destination; isLaterRound?: boolean };
   lacks: { blobs: BlobRef[] };
   /** Makes room for one more bundle, after the last `open` has cleared up. */
   expectBundle: object;
@@ -299,7 +301,14 @@ export const replySchemas = {
   renewLock: nothing,
   freeze,
   renew: nothing,
-  capture: z.object({ outgoing, tag, freeze: z.optional(freeze), unreadable: texts, ignored: texts }),
+  capture: z.object({
+    outgoing,
+    isDirect: z.boolean(),
+    tag,
+    freeze: z.optional(freeze),
+    unreadable: texts,
+    ignored: texts,
+  }),
   resolve: z.object({
     digest: digestSchema,
     tag: z.optional(tag),

@@ -88,6 +88,7 @@ export async function move(
     paused.stopRenewing();
     await side.endpoint.call("finish", {}, operation);
   }
+  if (paused.isDirect) await sender.onRoute(operation, () => sender.transfer.pushLate(digest, operation));
   await target.confirm(digest, operation);
 
   const withheld = [...withheldBy(opened, spec.handOver), ...unreadable.map((path) => `file ${path} (unreadable)`)];

@@ -36,6 +36,7 @@ export function capture(
   { side, transfer, onRoute, mirror }: Sender,
   round: "first" | "later" | "last",
   operation: Operation,
+  directFrom?: string,
 ): Promise<Replies["capture"]> {
   const { workspaceId } = side.hello;
   // A hook that talks to a frozen workload would wait for ever, and one run of it is enough.
@@ -43,7 +44,7 @@ export function capture(
   // In the pause, one more call would cost more than it could save.
   const streaming = round === "last" ? operation : { ...operation, onReady: transfer.noteReady };
   return onRoute(operation, () =>
-    side.endpoint.call("capture", { ...request, mirror, destination: transfer.destination() }, streaming),
+    side.endpoint.call("capture", { ...request, mirror, directFrom, destination: transfer.destination() }, streaming),
   );
 }
 
@@ -89,12 +90,17 @@ export function pause(
     const began = performance.now();
     // The last capture freezes by itself. Only PID 1 may need help from outside first.
     if (side.sandbox.freezeInit && !side.hello.initIdles) await freezeSide(side, limited);
-    const { outgoing, ...captured } = await capture(sender, "last", limited);
+    // A push and a pull take a dozen round trips, and a small change can go through two open connections in one.
+    const mayGoDirectly =
+      transfer.destination().repository !== undefined &&
+      [side, target.side].every(({ sandbox, definition }) => sandbox.spawn && definition.capabilities.relay);
+    const { outgoing, ...captured } = await capture(sender, "last", limited, mayGoDirectly ? copied : undefined);
     const { freeze } = captured;
     if (side.isolated && !freeze) throw new BentoError("CORRUPT", `${side.label} did not freeze its workload`);
     const stopRenewing = freeze ? holdFreeze(side, freeze, cleanup, operation) : () => {};
     const { digest } = outgoing;
-    const incoming = digest === copied ? undefined : await transfer.deliver(outgoing, target.side, limited);
+    const delivering = captured.isDirect ? transfer.handOn : transfer.deliver;
+    const incoming = digest === copied ? undefined : await delivering(outgoing, target.side, limited);
     const opened = await target.takeOver(digest, incoming, limited);
     const pauseMs = Math.round(performance.now() - began);
     if (freeze?.unfrozen.length && !(await side.endpoint.call("compare", { digest }, limited)).equal) {

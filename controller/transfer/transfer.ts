@@ -14,6 +14,10 @@ export interface Transfer {
   streamInto(target: ConnectedSide, operation: Operation): () => Promise<void>;
   /** Does what the route needs between the source's answer and the target's `open`, and says what to tell the target. */
   deliver(outgoing: Outgoing, target: ConnectedSide, operation: Operation): Promise<Incoming>;
+  /** Like `deliver`, for a change that the source has put in its answer instead of pushing it. */
+  handOn(outgoing: Outgoing): Incoming;
+  /** Pushes a checkpoint that has reached the target without the registry. */
+  pushLate(digest: string, operation: Operation): Promise<void>;
 }
 
 /** Lets the transfers of one checkpoint to several targets share the source's work. */
@@ -114,6 +118,14 @@ export function createTransfer(
       streams = target.sandbox.spawn !== undefined;
       if (streams) prefetcher.start((blobs, now) => sendAhead(blobs, target, now), operation);
       return () => prefetcher.stop();
+    },
+    handOn(outgoing) {
+      bytesSent += totalSize(outgoing.blobs);
+      return { ...outgoing, partBytes: partBytesFor(0) };
+    },
+    async pushLate(digest, operation) {
+      const request = { digest, destination: destination(), isLaterRound: true };
+      bytesSent += (await source.endpoint.call("send", request, operation)).bytesSent;
     },
     async deliver(offer, target, operation) {
       await prefetcher.finish();

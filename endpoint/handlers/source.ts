@@ -7,7 +7,8 @@ import { SETTINGS_FILE, writeId } from "../../core/config/settings.ts";
 import { messageOf } from "../../core/errors.ts";
 import type { Label } from "../../core/format/label.ts";
 import { type Checkpoint, loadCheckpoint } from "../../core/format/manifest.ts";
-import { attachmentBlobs, attachmentEntries } from "../../core/history/attachments.ts";
+import { attachmentBlobs, attachmentEntries, readManifest } from "../../core/history/attachments.ts";
+import { blobsOf } from "../../core/oci/copy.ts";
 import { isRemoteReference, parseReference, parseRemote, repositoryName } from "../../core/oci/reference.ts";
 import { isTag } from "../../core/oci/spec.ts";
 import { operationOf } from "../../core/operation.ts";
@@ -45,14 +46,43 @@ export async function capture(side: OwnSide, request: Requests["capture"]): Prom
     const remote = destination.repository ?? request.mirror;
     const hook = hooks && remote && { dir, settings, variables: { BENTO_REMOTE: remote } };
     if (hook) await runHook("pre_push", hook, side);
-    const outgoing = await sendCheckpoint(side, checkpoint, saved.workspaceId, destination, !hooks);
+    const direct = await inlineChange(side, checkpoint, saved.workspaceId, request);
+    const outgoing = direct ?? (await sendCheckpoint(side, checkpoint, saved.workspaceId, destination, !hooks));
     outgoing.bytesSent += sentAhead;
     if (hook && destination.repository) await runHook("post_push", hook, side);
     const [unreadable, ignored] = [saved.unreadable.slice(0, MAX_LISTED), saved.ignored.slice(0, MAX_LISTED)];
-    return { outgoing, tag: isTag(saved.tag) ? saved.tag : "untagged", freeze: frozen, unreadable, ignored };
+    return {
+      outgoing,
+      isDirect: direct !== undefined,
+      tag: isTag(saved.tag) ? saved.tag : "untagged",
+      freeze: frozen,
+      unreadable,
+      ignored,
+    };
   } finally {
     clearInterval(renewal);
   }
+}
+
+async function inlineChange(
+  side: OwnSide,
+  checkpoint: Checkpoint,
+  workspaceId: string,
+  { directFrom, destination }: Requests["capture"],
+): Promise<Outgoing | undefined> {
+  const { store } = workspaceOf(side);
+  if (directFrom === undefined || !store.hasBlob({ digest: directFrom })) return undefined;
+  const attached = attachmentEntries(store, workspaceId, directFrom).filter((entry) => !isEnvelope(entry));
+  const known = [
+    ...blobsOf(readManifest(store, directFrom)),
+    ...attached.flatMap((entry) => attachmentBlobs(store, entry)),
+  ];
+  const { recipient } = destination;
+  const outgoing = await sendCheckpoint(side, checkpoint, workspaceId, {
+    recipient,
+    known: known.map(({ digest }) => digest),
+  });
+  return outgoing.inline === undefined ? undefined : outgoing;
 }
 
 /** A new workspace must keep the id that `hello` gave, because the controller has made keys and approvals for it. */
@@ -105,12 +135,15 @@ async function settingsOf(side: OwnSide, label: Label): Promise<string | undefin
   return sealed?.content.toString() ?? label.settings;
 }
 
-export function send(side: OwnSide, { digest, origin, destination }: Requests["send"]): Promise<Outgoing> {
+export function send(
+  side: OwnSide,
+  { digest, origin, destination, isLaterRound }: Requests["send"],
+): Promise<Outgoing> {
   const { store, id } = workspaceOf(side);
   return store.keepingBlobs(side, async () => {
     if (origin === undefined) {
       const checkpoint = loadCheckpoint(store, digest);
-      return sendCheckpoint(side, checkpoint, checkpoint.label.workspaceId ?? id, destination);
+      return sendCheckpoint(side, checkpoint, checkpoint.label.workspaceId ?? id, destination, isLaterRound);
     }
     const staysThere = origin === destination.repository;
     const shards = staysThere ? () => false : undefined;

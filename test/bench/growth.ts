@@ -51,7 +51,7 @@ export function* transcripts(bench: Bench): Generator<Row> {
 /** Memory must not follow the size of a file, here one that does not compress. */
 export function* largeFile(bench: Bench): Generator<Row> {
   const dir = fresh(join(bench.root, "large"));
-  run(bench, "head -c 2G /dev/urandom > data.bin", {}, dir);
+  run(bench, "head -c 10G /dev/urandom > data.bin", {}, dir);
   const peaks = perBuild(bench, (build) => {
     const saved = bento(bench, build, ["save"], dir);
     const opened = bento(bench, build, ["open", "latest", fresh(join(bench.root, "out"))], dir);
@@ -60,7 +60,7 @@ export function* largeFile(bench: Bench): Generator<Row> {
     return Math.max(saved.peakMb, opened.peakMb);
   });
   fresh(dir);
-  yield { work: "Save and open a 2 GiB file: peak memory", unit: "MB", ours: peaks, target: 300 };
+  yield { work: "Save and open a 10 GiB file: peak memory", unit: "MB", ours: peaks, target: 300 };
 }
 
 /** `list` over 5,000 checkpoints. They are one small checkpoint's manifest under 5,000 messages. */

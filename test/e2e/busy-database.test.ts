@@ -88,6 +88,10 @@ describeWith(["docker", "registry"], "a migration", () => {
     const { bytesSent, digest } = JSON.parse(stdout);
     expect(bytesSent).toBeGreaterThan(9_000_000);
     expect(bytesSent).toBeLessThan(1.1 * 9_100_000);
+    if (route === "registry") {
+      expect(stderr, "the last change is pushed after the pause").toMatch(/has started.*send in/s);
+      expect(await machine.json(["inspect", via[1]])).toMatchObject({ digest });
+    }
     const hashIn = (name: string, read: string) => inside(name, `cd /workspace && ${read} | sha256sum`);
     expect(await hashIn(two, "cat app.db")).toBe(await hashIn(one, `/opt/bento/bin/bento cat ${digest} app.db`));
   });
