@@ -3,14 +3,19 @@ import { once } from "node:events";
 import { existsSync } from "node:fs";
 import { connect } from "node:net";
 import type { Readable, Writable } from "node:stream";
+import { finished } from "node:stream/promises";
 import { setTimeout as sleep } from "node:timers/promises";
 import { type Channel, multiplex, splice } from "../core/channels.ts";
 import { BentoError, toBentoError } from "../core/errors.ts";
 import type { Env } from "../core/operation.ts";
 import { loadWorkspace } from "../core/workspace/workspace.ts";
 import { connectSidecar, findSocket } from "../sidecar/client.ts";
+import type { SidecarStatus, WorkloadState } from "../sidecar/control/protocol.ts";
+import { LEAVE_ALTERNATE_SCREEN, RESET_MODES } from "../sidecar/terminal/modes.ts";
 import { onResize, spawnOnPty } from "../sidecar/terminal/pty.ts";
+import type { Farewell } from "../sidecar/terminal/terminal.ts";
 import { workloadEnvironment } from "../sidecar/workload/environment.ts";
+import { logPositionSchema } from "../sidecar/workload/log-position.ts";
 import { readMove } from "../sidecar/workload/move.ts";
 import { readLog, requireLog } from "../sidecar/workload/output.ts";
 import type { StreamRequest, TerminalSize } from "./stream-protocol.ts";
@@ -18,6 +23,8 @@ import type { StreamRequest, TerminalSize } from "./stream-protocol.ts";
 const POLL_MS = 100;
 /** A terminal that is starting, or whose socket the workload has deleted, listens within this time. */
 const TERMINAL_WAIT_MS = 10_000;
+/** The most that a restart is expected to take from the end of one workload to the start of the next. */
+const RESTART_WAIT_MS = 5_000;
 
 export interface Where {
   dir: string;
@@ -42,7 +49,7 @@ function serve(channel: Channel, request: StreamRequest, where: Where): Promise<
     case "run":
       return run(channel, request, where);
     case "logs":
-      return followLog(channel, where);
+      return followLog(channel, logPositionSchema.safeParse(request).data?.next, where);
     case "connect":
       return connectToPort(channel, request.port);
     case "watch":
@@ -52,12 +59,51 @@ function serve(channel: Channel, request: StreamRequest, where: Where): Promise<
 
 async function attach(channel: Channel, { columns, rows }: TerminalSize, where: Where): Promise<void> {
   const size = { columns, rows };
-  onResize(channel, (changed) => Object.assign(size, changed));
-  const socket = connect(await terminalSocket(where));
-  const terminal = multiplex(socket, socket).open(size);
-  terminal.on("message", (message) => channel.tell(message)).on("close", () => socket.destroySoon());
-  onResize(channel, (changed) => terminal.tell(changed));
-  splice(channel, terminal);
+  let terminal: Channel | undefined;
+  onResize(channel, (changed) => {
+    Object.assign(size, changed);
+    terminal?.tell(changed);
+  });
+  channel.on("close", () => terminal?.destroy());
+  while (!channel.destroyed) {
+    const socket = connect(await terminalSocket(where));
+    // Not awaited yet, since a sidecar that is saving must not delay the screen.
+    const shown = statusOf(where).then((status) => status?.workload?.pid);
+    terminal = multiplex(socket, socket).open(size);
+    if (channel.destroyed) terminal.destroy();
+    const farewell = await relay(channel, terminal).finally(() => socket.destroySoon());
+    const next = farewell?.wasEnded === false || channel.destroyed ? undefined : await successorOf(await shown, where);
+    if (next && next.pid !== (await shown)) {
+      channel.write(LEAVE_ALTERNATE_SCREEN + RESET_MODES);
+      continue;
+    }
+    channel.tell({ exitCode: farewell?.exitCode ?? next?.exitCode });
+    return void channel.end();
+  }
+}
+
+/** Joins a viewer to a terminal until that ends. One that is killed says no farewell. */
+async function relay(viewer: Channel, terminal: Channel): Promise<Farewell | undefined> {
+  let farewell: Farewell | undefined;
+  terminal.on("message", (message: Farewell) => (farewell = message));
+  viewer.pipe(terminal).pipe(viewer, { end: false });
+  await finished(terminal, { writable: false }).catch(() => {});
+  viewer.unpipe(terminal);
+  terminal.destroy();
+  return farewell;
+}
+
+/** The workload that a restart puts in the place of process `pid`. If none comes, the sidecar's last word on that one. */
+async function successorOf(pid: number | undefined, where: Where): Promise<WorkloadState | undefined> {
+  for (const limit = Date.now() + RESTART_WAIT_MS; ; await sleep(POLL_MS)) {
+    const status = await statusOf(where);
+    if (status?.state !== "watching") return undefined;
+    if (status.workload?.pid !== pid || Date.now() > limit) return status.workload;
+  }
+}
+
+async function statusOf({ dir, env }: Where): Promise<SidecarStatus | undefined> {
+  return (await connectSidecar(dir, env))?.status().catch(() => undefined);
 }
 
 async function terminalSocket({ dir, env }: Where): Promise<string> {
@@ -96,12 +142,13 @@ async function run(channel: Channel, request: StreamRequest & { kind: "run" }, {
   channel.end();
 }
 
-async function followLog(channel: Channel, { dir, env }: Where): Promise<void> {
-  let start: number | undefined;
-  while (!channel.destroyed) {
+/** Each piece is followed by its position, which a reader that has lost its connection adds to its next request. */
+async function followLog(channel: Channel, from: number | undefined, { dir, env }: Where): Promise<void> {
+  for (let start = from; !channel.destroyed; ) {
     const { bytes, next } = readLog(await requireLog(dir, env), start);
     start = next;
-    await (bytes.length > 0 ? new Promise((written) => channel.write(bytes, written)) : sleep(POLL_MS));
+    if (bytes.length === 0) await sleep(POLL_MS);
+    else await new Promise((written) => channel.write(bytes, written)).then(() => channel.tell({ next }));
   }
 }
 

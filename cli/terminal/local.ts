@@ -1,13 +1,10 @@
 import { PassThrough } from "node:stream";
 import type { Viewer } from "../../controller/streams/terminal.ts";
 import { BentoError } from "../../core/errors.ts";
+import { LEAVE_ALTERNATE_SCREEN, RESET_MODES } from "../../sidecar/terminal/modes.ts";
 
 export const DEFAULT_DETACH_KEY = "ctrl-]";
 
-/** Undoes what a full-screen program may have set: mouse and paste reports, key encodings, margins, the cursor. */
-const RESET_MODES =
-  "\x1b[?1000l\x1b[?1002l\x1b[?1003l\x1b[?1004l\x1b[?1006l\x1b[?2004l\x1b[?2026l\x1b[<9u\x1b[>4m" +
-  "\x1b[?1l\x1b>\x1b7\x1b[r\x1b8\x1b[0 q\x1b[0m\x1b[?7h\x1b[?25h";
 const ALTERNATE_SCREEN = /.\[\?(?:1049|1047|47)([hl])/g;
 
 export interface LocalTerminalOptions {
@@ -43,7 +40,7 @@ export async function onLocalTerminal<T>(
     if (at < keys.length) detach();
   };
   const resetModes = (): void => {
-    if (hasDrawn && stdout.isTTY) stdout.write((isAlternate ? "\x1b[?1049l" : "") + RESET_MODES);
+    if (hasDrawn && stdout.isTTY) stdout.write((isAlternate ? LEAVE_ALTERNATE_SCREEN : "") + RESET_MODES);
     [hasDrawn, isAlternate] = [false, false];
   };
   const viewer: Viewer = {

@@ -4,13 +4,14 @@ import { textOnly } from "../../core/control-sequences.ts";
 import { withBentoErrors } from "../../core/errors.ts";
 import { SIDECAR_LINE } from "../../core/log.ts";
 import type { StreamMessage } from "../../endpoint/stream-protocol.ts";
+import { logPositionSchema } from "../../sidecar/workload/log-position.ts";
 import { remoteError } from "../engine/remote-error.ts";
 import { runningSandbox, type SandboxOptions, workloadCommand } from "../fleet/running-sandbox.ts";
 import { following, openChannel } from "./connection.ts";
 
 /** Within the rate limits of providers that have only single commands. */
 const POLL_MS = 2_000;
-const pieceSchema = z.object({ base64: z.string(), next: z.int() });
+const pieceSchema = z.extend(logPositionSchema, { base64: z.string() });
 
 export interface LogOptions extends SandboxOptions {
   follow: boolean;
@@ -43,9 +44,15 @@ export function showLog(options: LogOptions): Promise<void> {
 }
 
 async function stream(options: LogOptions, write: (bytes: Buffer) => Promise<void>): Promise<void> {
+  /** So that a lost connection repeats nothing. Another sandbox has another log. */
+  let read: { label: string; next?: number } | undefined;
   const outcome = await following(options, async ({ channels, label }) => {
+    if (read?.label !== label) read = { label };
+    const position = read;
+    const request = { kind: "logs", next: position.next } as const;
     let last: StreamMessage = {};
-    const channel = openChannel(channels, { kind: "logs" }, (message) => (last = message));
+    const channel = openChannel(channels, request, (message) => (last = message));
+    channel.on("message", (message: unknown) => Object.assign(position, logPositionSchema.safeParse(message).data));
     try {
       for await (const bytes of channel as AsyncIterable<Buffer>) await write(bytes);
     } catch {

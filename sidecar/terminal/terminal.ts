@@ -14,6 +14,13 @@ const FIRST_SIZE: Size = { columns: 120, rows: 40 };
 const FORWARDED_SIGNALS: NodeJS.Signals[] = ["SIGTERM", "SIGINT", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2"];
 const FAREWELL_MS = 500;
 
+/** The last message to a viewer. */
+export interface Farewell {
+  exitCode: number;
+  /** The sidecar asked the command to end, so it may start another. */
+  wasEnded: boolean;
+}
+
 export interface TerminalOptions {
   dir: string;
   env: Env;
@@ -36,6 +43,8 @@ export async function holdTerminal({ dir, env, command, onText }: TerminalOption
     },
   });
   for (const signal of FORWARDED_SIGNALS) process.on(signal, () => pty.signal(signal));
+  let wasEnded = false;
+  process.on("SIGTERM", () => (wasEnded = true));
 
   const viewers = new Set<Channel>();
   const admit = (viewer: Channel, request: unknown): void => {
@@ -61,7 +70,7 @@ export async function holdTerminal({ dir, env, command, onText }: TerminalOption
   listener.close();
   await screen.flushed();
   for (const viewer of viewers) {
-    viewer.tell({ exitCode });
+    viewer.tell({ exitCode, wasEnded } satisfies Farewell);
     viewer.end();
   }
   for (const limit = Date.now() + FAREWELL_MS; viewers.size > 0 && Date.now() < limit; ) await sleep(5);

@@ -3,10 +3,10 @@ import { once } from "node:events";
 import { constants } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
 import { isatty } from "node:tty";
-import { BentoError, errno, messageOf } from "../../core/errors.ts";
 import type { Env } from "../../core/operation.ts";
 import { selfCommand } from "../../core/self.ts";
 import type { WorkloadState } from "../control/protocol.ts";
+import { cannotRun, requireProgram } from "./find-program.ts";
 import { hasEnded, listProcesses, type ProcessId, readProcess, sendSignal } from "./processes.ts";
 
 const ADOPTED_POLL_MS = 200;
@@ -32,12 +32,11 @@ export interface Workload {
   tty: boolean;
 }
 
-export function cannotRun(program: string, cause: unknown): BentoError {
-  const reason = errno(cause) === "ENOENT" ? "no such command" : messageOf(cause);
-  return new BentoError("USAGE", `Cannot run ${JSON.stringify(program)}: ${reason}`, { cause });
-}
+export { cannotRun };
 
 export async function startChild({ command, env, tty }: Workload, cwd: string): Promise<Child> {
+  // The terminal's process would start, and only its log would say what is wrong.
+  if (tty) requireProgram(command[0] ?? "", env, cwd);
   const [program = "", ...args] = tty ? [...selfCommand(env), "workload", "terminal", "--", ...command] : command;
   // A process group of its own lets a signal reach what a shell wrapper started. It would cost the terminal.
   const onTerminal = !tty && [0, 1, 2].some(isatty);

@@ -52,6 +52,14 @@ describeWith(["docker", "tmux"], "looking in on a sandbox", () => {
     await expect.poll(() => inside(name, "ps"), SOON).toMatch(/workload streams/);
     await first.enter("echo still $(cat answer)", /still 42/);
 
+    // A restart keeps the viewer, and one that cannot succeed keeps the workload.
+    const slip = await machine.bento(["sandbox", "restart", address, "--", "hs"]);
+    expect(slip).toMatchObject({ code: 2, stderr: expect.stringContaining("no such command") });
+    await first.enter("echo kept; exec sleep 600", /\nkept/);
+    await machine.json(["sandbox", "restart", address]);
+    await first.shows(/^up on/);
+    await first.enter("stty size", /20 70/);
+
     const next = containerName("look");
     await machine.json(["migrate", address, `docker://${next}`, "--remove-source"]);
     await first.shows(`up on ${await inside(next, "hostname")}`);
@@ -103,8 +111,10 @@ describeWith(["docker", "tmux"], "looking in on a sandbox", () => {
     const follower = background("sandbox", "logs", "-f", address);
     await machine.json(["sandbox", "restart", address]);
     await expect.poll(() => follower.output.stdout, SOON).toBe("hello\nhello\n");
+    await inside(name, "kill -9 $(ps | awk '/workload stream[s]/ { print $1 }')");
+    await expect.poll(() => follower.output.stderr, SOON).toContain("Lost the connection");
     await machine.json(["sandbox", "restart", "-t", address, "--", "sh", "-c", "trap '' TERM HUP; tty; sleep 2000"]);
-    await expect.poll(() => follower.output.stdout, SOON).toMatch(/hello\n\/dev\/pts\/\d+\n$/);
+    await expect.poll(() => follower.output.stdout, SOON).toMatch(/^hello\nhello\n\/dev\/pts\/\d+\n$/);
     expect(await inside(name, "ps")).not.toContain("sleep 1000");
 
     const next = `docker://${containerName("look")}`;
