@@ -10,6 +10,7 @@ import { type Host, openHost } from "../../core/extensions/host.ts";
 import { outsideIgnoreTest } from "../../core/extensions/outside/patterns.ts";
 import { dataDir } from "../../core/fs/locations.ts";
 import { type Env, envOf, type Operation } from "../../core/operation.ts";
+import { loadWorkspace } from "../../core/workspace/workspace.ts";
 import type { Replies } from "../../endpoint/protocol.ts";
 import type { TrustedWorkspace } from "../migration/hand-over.ts";
 import type { ConnectedSide } from "../side.ts";
@@ -87,7 +88,11 @@ export async function planAgent(facts: AgentFacts, options: Options): Promise<Ag
   const context = { dir, env, settings: workspace.settings, stagingDir: dataDir(env) };
   const host = openHost(context);
   const variables = variablesOf(host, program, options);
-  const { answers, identity, prompt } = await source.endpoint.call("describeAgent", { name }, options);
+  const { identity, prompt, ...described } = await source.endpoint.call("describeAgent", { name }, options);
+  // A sandbox that never ran this agent has no answers for it, and the user may have given them here.
+  const asksHere = source.isolated && !isSame;
+  const answers = asksHere ? (program.readAnswers?.(host) ?? {}) : described.answers;
+  const answeredFor = asksHere ? workspaceIdOf(dir, env) : source.hello.workspaceId;
   const isIgnored = await outsideIgnoreTest(context);
   return {
     program,
@@ -96,8 +101,8 @@ export async function planAgent(facts: AgentFacts, options: Options): Promise<Ag
     command,
     variables,
     settings: settingsOf(host, runnable, isIgnored),
-    // Trust in this directory says nothing about a checkpoint of another workspace.
-    answers: source.hello.workspaceId === workspace.id ? answers : { user: answers.user },
+    // Trust in a directory says nothing about a checkpoint of another workspace.
+    answers: answeredFor === workspace.id ? answers : { user: answers.user },
     identity: identity.name ? identity : await readIdentity(dir, env),
     prompt: options.prompt === undefined ? (isSame ? prompt : undefined) : { text: options.prompt },
     checkKey(given) {
@@ -110,6 +115,15 @@ export async function planAgent(facts: AgentFacts, options: Options): Promise<Ag
       });
     },
   };
+}
+
+function workspaceIdOf(dir: string, env: Env): string | undefined {
+  try {
+    return loadWorkspace(dir, { env }).id;
+  } catch {
+    // The directory is no part of the move, so what is wrong with it must not stop that.
+    return undefined;
+  }
 }
 
 /** What an agent changes about a target's workload. */

@@ -54,7 +54,11 @@ async function connect(options: SandboxOptions, workspaceId?: string): Promise<C
   const { sandbox, side } = running;
   const { label } = side;
   const engine = await (workspaceId === undefined ? ensureEngine : findEngine)(sandbox, { ...options, label });
-  if (!engine) throw new BentoError("CONFLICT", `${label} has no engine of this bento`);
+  if (!engine) {
+    throw new BentoError("CONFLICT", `${label} has no engine of this bento`, {
+      hint: `Another version may have moved the workload there. Run this command again with ${label}.`,
+    });
+  }
   const spawn = (sandbox.spawn ?? sandbox.spawnText)?.bind(sandbox);
   if (!spawn) {
     const line = sandbox.terminalCommand?.(inWorkspace(running, [...engine, "workload", "attach"]));

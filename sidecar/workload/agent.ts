@@ -2,8 +2,8 @@
 import { rmSync } from "node:fs";
 import * as z from "zod/mini";
 import { latestConversation, runnableAgent } from "../../core/extensions/agents/programs/index.ts";
-import type { Invocation } from "../../core/extensions/agents/programs/program.ts";
-import { openHost } from "../../core/extensions/host.ts";
+import type { Conversation, Invocation } from "../../core/extensions/agents/programs/program.ts";
+import { type Host, openHost } from "../../core/extensions/host.ts";
 import { entriesIn } from "../../core/extensions/transcripts/transcript.ts";
 import { readIfPresent, writeFileAtomic } from "../../core/fs/atomic.ts";
 import { parseJson } from "../../core/oci/spec.ts";
@@ -56,7 +56,43 @@ export async function startChildOrAgent(
   invocation.whenStarted?.(exited.signal).catch((error) => {
     if (!exited.signal.aborted) logFailure(log, "error", `${name} did not take its prompt`, error);
   });
-  return child;
+  const end: Child["end"] = async (signal, patienceMs) => {
+    const warn = (error: unknown): undefined =>
+      void logFailure(log, "warn", `Cannot tell whether ${name} was in the middle of a turn`, error);
+    const mayAbort = signal !== "SIGKILL" && child.state.exitCode === undefined;
+    const earlier = mayAbort ? await standingOf(name, dir, env).catch(warn) : undefined;
+    const wasStubborn = await child.end(signal, patienceMs);
+    if (earlier?.isMidTurn) await rememberToGoOn(name, dir, env, earlier).catch(warn);
+    return wasStubborn;
+  };
+  return { ...child, end };
+}
+
+/** An agent that is asked to end may record that as it records a user's interruption, after which it would wait. */
+async function rememberToGoOn(name: string, dir: string, env: Env, earlier: Standing): Promise<void> {
+  const text = earlier.pending?.text ?? GO_ON;
+  writePrompt(dir, env, { text, before: (await standingOf(name, dir, env)).state });
+}
+
+interface Standing {
+  host: Host;
+  conversation: Conversation | undefined;
+  /** Changes when the conversation goes on. */
+  state: string;
+  /** The prompt that the conversation does not show yet. */
+  pending: Prompt | undefined;
+  isMidTurn: boolean;
+}
+
+async function standingOf(name: string, dir: string, env: Env): Promise<Standing> {
+  const runnable = await runnableAgent(name);
+  const host = openHost(extensionContext(loadWorkspace(dir, { env }), {}));
+  const conversation = latestConversation(host, runnable);
+  const state = conversation ? `${conversation.id} ${conversation.messageCount}` : "";
+  const given = readPrompt(dir, env);
+  const pending = given && (given.before ?? state) === state ? { ...given, before: state } : undefined;
+  const isMidTurn = conversation !== undefined && runnable.program.isMidTurn(entriesIn(conversation.file));
+  return { host, conversation, state, pending, isMidTurn };
 }
 
 /** Undefined for a command that chooses its own start. */
@@ -65,15 +101,10 @@ async function invocationOf(
   dir: string,
   sidecarEnv: Env,
 ): Promise<Invocation | undefined> {
-  const runnable = await runnableAgent(name);
-  const { program } = runnable;
+  const { program } = await runnableAgent(name);
   if (options.some((option) => program.ownStart.test(option))) return undefined;
-  const host = openHost(extensionContext(loadWorkspace(dir, { env: sidecarEnv }), {}));
-  const conversation = latestConversation(host, runnable);
-  const state = conversation ? `${conversation.id} ${conversation.messageCount}` : "";
-  const given = readPrompt(dir, sidecarEnv);
-  const pending = given && (given.before ?? state) === state ? { ...given, before: state } : undefined;
+  const { host, conversation, pending, isMidTurn } = await standingOf(name, dir, sidecarEnv);
   writePrompt(dir, sidecarEnv, pending);
-  const prompt = pending?.text ?? (conversation && program.isMidTurn(entriesIn(conversation.file)) ? GO_ON : undefined);
+  const prompt = pending?.text ?? (isMidTurn ? GO_ON : undefined);
   return program.start({ ...host, env }, { options, conversation, prompt });
 }

@@ -12,16 +12,20 @@ import { scratch } from "../support/scratch.ts";
 import { busyboxImage, describeWith, services, uniqueName } from "../support/services.ts";
 import { writeTree } from "../support/tree.ts";
 
+const ID = "0199aaaa-bbbb-7ccc-8ddd-eeeeeeeeeeee";
+const rollout = `~/.codex/sessions/2030/01/01/rollout-2030-01-01T00-00-00-${ID}.jsonl`;
+const append = (type, payload) => `echo '${JSON.stringify({ type, payload })}' >> ${rollout}`;
 const PROGRAM = {
   mode: 0o755,
   content: `#!/bin/sh
 [ "$1" = --version ] && echo codex-cli 9.9.9 && exit
 for last; do :; done
 echo "$OPENAI_API_KEY $last" >> starts
-exec sleep 900
+abort() { ${append("event_msg", { type: "turn_aborted" })}; exit; }
+trap abort TERM
+sleep 900 & wait
 `,
 };
-const ID = "0199aaaa-bbbb-7ccc-8ddd-eeeeeeeeeeee";
 
 /** A machine whose own `codex` cannot be copied, as on another system. */
 async function laptop(env = {}) {
@@ -75,7 +79,6 @@ describeWith(["kubernetes"], "an agent", () => {
       { type: "session_meta", payload: { id: ID, cwd: "/workspace" } },
       { type: "response_item", payload: { type: "message", role: "user", content: "-n go" } },
     ];
-    const rollout = `~/.codex/sessions/2030/01/01/rollout-2030-01-01T00-00-00-${ID}.jsonl`;
     const lines = entries.map((entry) => `'${JSON.stringify(entry)}'`).join(" ");
     await sh(pod, `rm starts; mkdir -p $(dirname ${rollout}); printf '%s\\n' ${lines} > ${rollout}`);
 
@@ -98,6 +101,25 @@ describeWith(["docker"], "--agent", () => {
     await expectStarts(one, ["key go"]);
     const { code, stderr } = await (await laptop()).bento(["migrate", one, `docker://${two}`]);
     expect([code, stderr, await stateOf(two)]).toEqual([7, expect.stringContaining("Pass --agent codex"), "absent"]);
+  });
+
+  test("joins a sandbox with the trust given here, and goes on after a restart that it took for an interruption", async () => {
+    const { app, home, bento, json, sh, expectStarts } = await laptop();
+    const [one, two] = [`docker://${containerName("one")}`, `docker://${containerName("two")}`];
+    writeTree(home, { ".codex/config.toml": `[projects."${app}"]\ntrust_level = "trusted"\n` });
+    await json(["migrate", app, one, "--image", busyboxImage()]);
+    const moved = await bento(["migrate", one, two, "--agent", "codex", "--prompt", "go"], { cwd: app });
+    expect([moved.code, moved.stderr]).toEqual([0, expect.not.stringContaining("will ask")]);
+    await expectStarts(two, ["key go"]);
+
+    const turn = [
+      append("session_meta", { id: ID, cwd: "/workspace" }),
+      append("response_item", { type: "message", role: "user", content: "go" }),
+      append("event_msg", { type: "task_started" }),
+    ];
+    await sh(two, `mkdir -p $(dirname ${rollout}); ${turn.join("; ")}`);
+    expect((await json(["sandbox", "restart", two, "--", "--search"])).workload.command).toEqual(["codex", "--search"]);
+    await expect.poll(() => sh(two, `cat starts ${rollout}`), { timeout: 60_000 }).toMatch(/of your turn.*aborted/s);
   });
 
   test.each([
