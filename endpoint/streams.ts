@@ -102,8 +102,10 @@ async function successorOf(pid: number | undefined, where: Where): Promise<Workl
   }
 }
 
-async function statusOf({ dir, env }: Where): Promise<SidecarStatus | undefined> {
-  return (await connectSidecar(dir, env))?.status().catch(() => undefined);
+function statusOf({ dir, env }: Where): Promise<SidecarStatus | undefined> {
+  return connectSidecar(dir, env)
+    .then((sidecar) => sidecar?.status())
+    .catch(() => undefined);
 }
 
 async function terminalSocket({ dir, env }: Where): Promise<string> {

@@ -24,7 +24,7 @@ export async function installAgent(
 ): Promise<string> {
   const { endpoint, label } = target;
   const { name } = plan.program;
-  const { path } = await ensureProgram(target, plan, options);
+  const found = await ensureProgram(target, plan, options);
   const { settings, answers, identity } = plan;
   const { question } = await endpoint.call("setUpAgent", { name, env, settings, answers, identity }, options);
   if (question) {
@@ -32,7 +32,15 @@ export async function installAgent(
       `${name} will ask ${question}, as you have not answered that here. To answer: bento sandbox attach ${label}`,
     );
   }
-  return path;
+  return pathWith(found, env.PATH);
+}
+
+/** A PATH from bento.yaml or devcontainer.json stays, and the agent is found all the same. */
+function pathWith({ dir, path }: Replies["findAgent"], wanted: string | undefined): string {
+  if (wanted === undefined) return path;
+  const folders = path.split(":");
+  const installed = folders.filter((folder) => folder.startsWith(`${dir}/`));
+  return [...new Set([...installed, ...wanted.split(":"), ...(installed.length > 0 ? [] : folders)])].join(":");
 }
 
 async function ensureProgram(target: ConnectedSide, plan: AgentPlan, options: Options): Promise<Replies["findAgent"]> {

@@ -107,10 +107,12 @@ describeWith(["docker"], "--agent", () => {
     const { app, home, bento, json, sh, expectStarts } = await laptop();
     const [one, two] = [`docker://${containerName("one")}`, `docker://${containerName("two")}`];
     writeTree(home, { ".codex/config.toml": `[projects."${app}"]\ntrust_level = "trusted"\n` });
+    writeTree(app, { "bento.yaml": "env:\n  PATH: /own:/bin:/usr/bin\n" });
     await json(["migrate", app, one, "--image", busyboxImage()]);
     const moved = await bento(["migrate", one, two, "--agent", "codex", "--prompt", "go"], { cwd: app });
     expect([moved.code, moved.stderr]).toEqual([0, expect.not.stringContaining("will ask")]);
     await expectStarts(two, ["key go"]);
+    expect(await sh(two, "echo $PATH")).toMatch(/^[^:]*codex[^:]*:\/own:\/bin:\/usr\/bin\n$/);
 
     const turn = [
       append("session_meta", { id: ID, cwd: "/workspace" }),

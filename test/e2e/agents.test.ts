@@ -1,6 +1,7 @@
 import { randomUUID } from "node:crypto";
 import { appendFileSync, existsSync, readdirSync, readFileSync, statSync, utimesSync } from "node:fs";
 import { dirname, join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
 import { describe, expect, test } from "vitest";
 import {
   agents,
@@ -333,3 +334,20 @@ describe("bento sessions", () => {
     expect(await bento("--agent", "claude")).toMatchObject({ code: 2, stderr: expect.stringContaining("claude-code") });
   });
 });
+
+test.each(["claude-code", "codex", "opencode"])(
+  "a take-back names the command that resumes the line that arrived, though %s went on here later",
+  async (name) => {
+    const agent = agents[name];
+    const laptop = machines().machine("app");
+    const [here, away] = [writeTree(laptop.dir("app"), { "main.py": "" }), laptop.dir("away")];
+    const id = converse(agent, laptop, here, "first");
+    const there = (await laptop.json(["migrate", here, away])).resume.split(" ").at(-1);
+    agent.say(laptop.home, away, there, "there");
+    await sleep(20);
+    agent.say(laptop.home, here, id, "here");
+    const { resume } = await laptop.json(["migrate", away, here]);
+    expect(await prompts(laptop, resume.split(" ").at(-1), here)).toEqual(["first", "there"]);
+    expect(await prompts(laptop, id, here)).toEqual(["first", "here"]);
+  },
+);

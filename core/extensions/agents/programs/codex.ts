@@ -1,7 +1,8 @@
-import { dirname, join } from "node:path";
+import { readFileSync } from "node:fs";
+import { basename, dirname, join } from "node:path";
 import { parse } from "smol-toml";
 import { writeFileAtomic } from "../../../fs/atomic.ts";
-import { statOf, textOf } from "../../files.ts";
+import { hashOf, statOf, textOf } from "../../files.ts";
 import type { Host } from "../../host.ts";
 import { type Json, objectOf, parseObject, stringOf } from "../../transcripts/transcript.ts";
 import { codexHome, STORED } from "../codex-rollouts.ts";
@@ -111,5 +112,15 @@ export const codexProgram: AgentProgram = {
       if (/^(task|turn)_(started|complete|aborted)$/.test(event)) isOpen = event.endsWith("started");
     }
     return isOpen;
+  },
+  copyConversation({ id, file }) {
+    const text = readFileSync(file, "utf8");
+    const copy = id.slice(0, -12) + hashOf(text).slice(0, 12);
+    const name = basename(file).replace(/\.bento-\w+$/, "");
+    // A compressed rollout is read through a plain copy, which lies elsewhere.
+    if (!name.includes(id)) return id;
+    const path = join(dirname(file), name.replace(id, copy));
+    if (!statOf(path)) writeFileAtomic(path, text.replaceAll(id, copy), { mode: 0o600 });
+    return copy;
   },
 };

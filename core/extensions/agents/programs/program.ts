@@ -72,7 +72,7 @@ export interface AgentProgram {
   start(host: Host, request: StartRequest): Invocation | Promise<Invocation>;
   /** Whether a conversation stops in the middle of a turn that the user has not cancelled. */
   isMidTurn(entries: Iterable<Json>): boolean;
-  /** Copies a conversation that a process which has its earlier state in memory could hide. Returns the copy's id. */
+  /** Copies a conversation that an open process could hide, or that was set aside. Returns the copy's id. */
   copyConversation?(conversation: Conversation): string;
 }
 
