@@ -12,6 +12,7 @@ import { MIGRATION_LABEL } from "../migration/target.ts";
 import { type ControllerOptions, connectSide, locateProvider } from "../side.ts";
 import { type Activity, healthOf } from "./health.ts";
 import {
+  type FoundSandbox,
   inWorkspace,
   isolatedSandbox,
   runningSandbox,
@@ -135,8 +136,20 @@ export function restartWorkload(
   options: SandboxOptions & { command: readonly string[]; tty?: boolean | undefined },
 ): Promise<z.infer<typeof workloadSchema>> {
   return withBentoErrors(async () => {
-    const call = await workloadCommand(await runningSandbox(options), options);
+    const found = await runningSandbox(options);
+    await requireScript(found, options.command[0] ?? "", options);
+    const call = await workloadCommand(found, options);
     const tty = options.tty === undefined ? [] : [options.tty ? "--tty" : "--no-tty"];
     return call(["restart", ...tty, "--", ...options.command], workloadSchema);
+  });
+}
+
+/** The sidecar refuses other programs that cannot run before it ends the workload, but not paths in the workspace. */
+async function requireScript(found: FoundSandbox, program: string, options: SandboxOptions): Promise<void> {
+  if (!/^[^/-][^/]*\//.test(program)) return;
+  const test = inWorkspace(found, ["/bin/sh", "-c", '[ -f "$1" ] && [ -x "$1" ]', "sh", program]);
+  if ((await found.sandbox.exec(test, operationOf(options))).exitCode === 0) return;
+  throw new BentoError("USAGE", `${found.side.label}: Cannot run ${JSON.stringify(program)}: no such command`, {
+    hint: "It must be an executable file in the workspace.",
   });
 }

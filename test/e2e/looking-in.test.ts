@@ -53,8 +53,10 @@ describeWith(["docker", "tmux"], "looking in on a sandbox", () => {
     await first.enter("echo still $(cat answer)", /still 42/);
 
     // A restart keeps the viewer, and one that cannot succeed keeps the workload.
-    const slip = await machine.bento(["sandbox", "restart", address, "--", "hs"]);
-    expect(slip).toMatchObject({ code: 2, stderr: expect.stringContaining("no such command") });
+    for (const program of ["hs", "./index.html"]) {
+      const slip = await machine.bento(["sandbox", "restart", address, "--", program]);
+      expect(slip).toMatchObject({ code: 2, stderr: expect.stringContaining("no such command") });
+    }
     await first.enter("echo kept; exec sleep 600", /\nkept/);
     await machine.json(["sandbox", "restart", address]);
     await first.shows(/^up on/);
