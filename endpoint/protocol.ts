@@ -28,6 +28,8 @@ export interface Context {
   dockerConfig?: string | undefined;
   /** On a source: the address to which viewers should follow the workload. */
   movingTo?: string | undefined;
+  /** On the copy of a stopped source, which cannot see its system changes: the head must have them. */
+  needsSavedSystem?: boolean | undefined;
   /** On a source: saves its system changes too. */
   system?: { image?: string | undefined; command?: readonly string[] | undefined } | undefined;
   /** Names the transfer's temporary files, so that a repeated command replaces what an interrupted one left. */
@@ -129,7 +131,8 @@ export interface Requests {
   /** Ends a provisional launch, with nothing saved or pushed. */
   withdraw: object;
   /** Whether the files still equal a checkpoint. A change is saved. */
-  compare: { digest: string };
+  /** With `namesUncarried`, the reply also says what deleting the sandbox would lose outside its workspace. */
+  compare: { digest: string; namesUncarried?: boolean | undefined };
   /** Takes back what `open` did, also if it was cut short. With `launched`, it ends any sidecar but the earlier one. */
   revert: {
     systemUndoId?: string | undefined;
@@ -348,7 +351,7 @@ export const replySchemas = {
   settle: z.object({ exit: z.optional(z.object({ exitCode: count, output: text })) }),
   confirm: nothing,
   withdraw: nothing,
-  compare: z.object({ equal: z.boolean() }),
+  compare: z.object({ equal: z.boolean(), uncarried: z.optional(text) }),
   revert: nothing,
   remove: z.object({ left: texts }),
   release: z.object({ survivors: processes }),

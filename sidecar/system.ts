@@ -63,7 +63,13 @@ export async function restoreSystem(
   }
   const { applySystem } = await import("../core/system/apply.ts");
   await workspace.store.keepingBlobs({ signal }, () =>
-    applySystem(workspace, label, { env, signal, onNote: noteOnce(log), undoId: `restore-${Date.now()}` }),
+    applySystem(workspace, label, {
+      env,
+      signal,
+      onNote: noteOnce(log),
+      undoId: `restore-${Date.now()}`,
+      keepsOwnHome: true,
+    }),
   );
   rmSync(fromTemplate, { force: true });
   log.info({}, "Restored the system changes");

@@ -33,6 +33,11 @@ export function assertRestored({ label, hello, isolated }: ConnectedSide, origin
   });
 }
 
+/** Whether a stopped source is read through a temporary copy, in whose root nothing looks changed. */
+export function isCopy({ sandbox }: ConnectedSide, original: Sandbox): boolean {
+  return original.info.state !== "running" && sandbox !== original && original.clone !== undefined;
+}
+
 /** Throws for two sides that are one directory, and for a sandbox without files that would empty its target. */
 export function assertCompatible(source: ConnectedSide, target: ConnectedSide): void {
   if (source.hello.identity !== undefined && source.hello.identity === target.hello.identity) {

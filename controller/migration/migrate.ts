@@ -10,7 +10,7 @@ import { withContainerVariables } from "../devcontainer/set-up.ts";
 import { findSandbox, requireSandbox, type Side } from "../side.ts";
 import { chooseRoute, explicitRepository, isRegistry, joinRoute, type Route } from "../transfer/route.ts";
 import { createTransfer } from "../transfer/transfer.ts";
-import { assertRestored, checkVariables } from "./checks.ts";
+import { assertRestored, checkVariables, isCopy } from "./checks.ts";
 import { reasonToKeepSource } from "./deadline.ts";
 import { prepareHandOver, trustWorkspace } from "./hand-over.ts";
 import { hasStarted, type Journal, keyOf, migrationsDir, openJournal, withSandboxLocks } from "./journal.ts";
@@ -163,7 +163,8 @@ async function prepare(
   const inherited = { ...own, ...workloadOf(agent, options) };
   const system = options.system ?? ((side.isolated ? hello.system : workspace.settings.system?.enabled) || undefined);
   const { image, imageId, command } = original.info;
-  if (system && side.isolated)
+  if (system && isCopy(side, original)) side.endpoint.context.needsSavedSystem = true;
+  else if (system && side.isolated)
     side.endpoint.context.system = { image, command: inherited.command ?? hello.command ?? command };
   const systemSource = side.isolated ? { scheme: side.address.scheme, imageId } : undefined;
   const handOver = await prepareHandOver({
@@ -217,7 +218,7 @@ async function prepare(
 /** Releases or removes the source. Nothing is rolled back from here on, because the target is doing new work. */
 async function finishSource(
   source: Source,
-  { side: target, route, handOver }: TargetSpec,
+  { side: target, route, handOver, system }: TargetSpec,
   { freeze, stopRenewing }: TakenOver,
   journal: Journal,
   options: MoveOptions,
@@ -235,8 +236,15 @@ async function finishSource(
       });
     }
     const mustCompare = !options.keepRunning && (options.removeSource || !side.isolated);
-    if (mustCompare && !(await side.endpoint.call("compare", { digest }, operation)).equal) {
-      withhold(`changes made in ${side.label} after its last checkpoint`);
+    if (mustCompare) {
+      // Nobody expects packages in a directory, or after --no-system.
+      const namesUncarried = system ?? target.definition.capabilities.isolated;
+      const { equal, uncarried } = await side.endpoint.call("compare", { digest, namesUncarried }, operation);
+      if (!equal) withhold(`changes made in ${side.label} after its last checkpoint`);
+      if (uncarried) withhold(uncarried);
+    }
+    if (system && isCopy(side, source.original)) {
+      withhold(`any system changes after the last save of ${side.label}, which is stopped`);
     }
     stopRenewing();
     if (freeze && !options.keepRunning) {

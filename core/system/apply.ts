@@ -15,7 +15,7 @@ import { type Baseline, listSystemShards, loadBaseline, writeSystemState } from 
 import { type Capabilities, loadCapabilities } from "./capabilities.ts";
 import { assertWritable, type FileToWrite, planApply, type SystemPlan } from "./plan.ts";
 import { childOf, readSystemRecord, type SystemLabel, type SystemRecord } from "./record.ts";
-import { namesAt, native, openRoot, type Root, statAt } from "./root.ts";
+import { isOnHomeVolume, namesAt, native, openRoot, type Root, statAt } from "./root.ts";
 import { describeFile } from "./scan.ts";
 import { Undo } from "./undo.ts";
 
@@ -24,12 +24,19 @@ const TEMP_NAME = ".bento-tmp-system";
 export interface ApplyOptions extends Operation {
   /** Names what `undoSystem` takes back. All rounds of one migration share it. */
   undoId: string;
+  /** Leaves the home alone if it is the volume that the changes were saved from, which has them and any later work. */
+  keepsOwnHome?: boolean | undefined;
 }
 
 export async function applySystem(workspace: Workspace, label: SystemLabel, options: ApplyOptions): Promise<void> {
   const { store } = workspace;
-  const root = openRoot(workspace);
   const record = readSystemRecord(store, label);
+  const whole = openRoot(workspace);
+  const keepsHome =
+    options.keepsOwnHome && record.homeVolume !== undefined && record.homeVolume === whole.homeVolume?.id;
+  const root: Root = keepsHome
+    ? { ...whole, leavesOut: (path, isFolder) => isOnHomeVolume(whole, path) || whole.leavesOut(path, isFolder) }
+    : whole;
   assertSameBase(record, baseOf(root));
   const [baseline, shards, secrets, capabilities] = await Promise.all([
     loadBaseline(workspace, root, options),
@@ -63,7 +70,8 @@ export async function applySystem(workspace: Workspace, label: SystemLabel, opti
   } finally {
     fs.rmSync(staging, { recursive: true, force: true });
   }
-  writeSystemState(workspace, { createdMs: root.createdMs, digest: label.digest, checkedMs: Date.now() + 1 });
+  const checkedMs = keepsHome ? 0 : Date.now() + 1;
+  writeSystemState(workspace, { createdMs: root.createdMs, digest: label.digest, checkedMs });
 }
 
 /** Takes back every `applySystem` with this id, also one that was cut short. */
@@ -102,9 +110,10 @@ function holdsUnsavedWork(path: string, root: Root, baseline: Baseline): boolean
   const stats = statAt(path);
   if (stats?.isDirectory())
     return (namesAt(path) ?? []).some((name) => holdsUnsavedWork(childOf(path, name), root, baseline));
-  // A pod's home is a fresh copy of the image's, with the image's modification times.
-  const changedMs = root.homeIsMounted && path.startsWith(`${root.home}/`) ? stats?.mtimeMs : stats?.ctimeMs;
-  return stats !== undefined && (changedMs ?? 0) >= root.createdMs && !baseline.holds(describeFile(path, stats));
+  if (!stats) return false;
+  const volume = isOnHomeVolume(root, path) ? root.homeVolume : undefined;
+  const isOwn = volume ? stats.mtimeMs >= volume.createdMs : stats.ctimeMs >= root.createdMs;
+  return isOwn && !baseline.holds(describeFile(path, stats));
 }
 
 interface Secrets {

@@ -62,6 +62,7 @@ export async function captureSystem(
     image: image ?? baseline.record?.image,
     architecture: currentEnvironment()?.arch ?? process.arch,
     user: { uid: root.uid, gid: root.gid, home: root.home },
+    homeVolume: root.homeVolume?.id,
     workspace: root.workspace,
     command: command && (await Promise.all(command.map((word) => (rules && word ? scrubText(word, rules) : word)))),
     folders,

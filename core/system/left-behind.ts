@@ -4,10 +4,36 @@ import { isWithin } from "../fs/paths.ts";
 import type { Operation } from "../operation.ts";
 import type { Workspace } from "../workspace/workspace.ts";
 import { packagesAmong } from "./packages.ts";
-import { openRoot } from "./root.ts";
-import { scanSystem } from "./scan.ts";
+import { isOnHomeVolume, openRoot, type Root } from "./root.ts";
+import { type ChangedFile, scanSystem } from "./scan.ts";
 
 const MOST_NAMED = 8;
+
+function list(names: string[]): string {
+  return names.slice(0, MOST_NAMED).join(", ") + (names.length > MOST_NAMED ? ", …" : "");
+}
+
+function packageNames(paths: string[]): string[] {
+  return packagesAmong(paths).flatMap(({ name, isDependency }) => (isDependency ? [] : name));
+}
+
+/** What deleting this sandbox would lose outside the workspace, as an item for `withheld`. */
+export function describeUncarried(workspace: Workspace, isSaved: boolean, operation: Operation): string | undefined {
+  const root = openRoot(workspace);
+  const { files, othersChanges } = scanSystem(root, operation);
+  if (isSaved) {
+    const paths = list(othersChanges.map((path) => `/${path}`));
+    return paths ? `${paths} (user ${root.uid} cannot carry them; system.ignore gives them up)` : undefined;
+  }
+  const packages = list(
+    packageNames([...files.filter((file) => !isCopyOfImage(root, file)).map(({ path }) => path), ...othersChanges]),
+  );
+  return packages ? `the packages ${packages} (--system carries them, and --no-system gives them up)` : undefined;
+}
+
+function isCopyOfImage(root: Root, { path, mtimeUs }: ChangedFile): boolean {
+  return isOnHomeVolume(root, path) && mtimeUs / 1000 < (root.homeVolume?.createdMs ?? 0);
+}
 
 /** One line on the system changes that a migration without them leaves. Undefined if there are none. */
 export function describeLeftBehind(workspace: Workspace, operation: Operation): string | undefined {
@@ -18,15 +44,12 @@ export function describeLeftBehind(workspace: Workspace, operation: Operation): 
     .map((own) => own.dir.slice(1))
     .filter((folder) => folder !== root.home);
   const { files, othersChanges } = scanSystem(root, operation);
-  const own = files.filter(({ path, mtimeUs }) => {
-    const isCopyOfImage = root.homeIsMounted && isWithin(path, root.home) && mtimeUs / 1000 < root.createdMs;
-    return !isCopyOfImage && !agentFolders.some((folder) => isWithin(path, folder));
-  });
+  const own = files.filter(
+    (file) => !isCopyOfImage(root, file) && !agentFolders.some((folder) => isWithin(file.path, folder)),
+  );
   const paths = [...own.map(({ path }) => path), ...othersChanges];
   if (paths.length === 0) return undefined;
-  const list = (names: string[]): string =>
-    names.slice(0, MOST_NAMED).join(", ") + (names.length > MOST_NAMED ? ", …" : "");
-  const packages = packagesAmong(paths).flatMap(({ name, isDependency }) => (isDependency ? [] : name));
+  const packages = packageNames(paths);
   const places = new Set(
     paths.map((path) => (root.home && isWithin(path, root.home) ? "~" : `/${path.split("/")[0]}`)),
   );

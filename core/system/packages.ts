@@ -1,5 +1,5 @@
 // Names the packages behind changed files, from the package managers' own records.
-import { readFileSync } from "node:fs";
+import { existsSync, readFileSync } from "node:fs";
 import { shellWord } from "../shell-words.ts";
 import type { Package } from "./record.ts";
 
@@ -20,8 +20,15 @@ function field(paragraph: string, name: string): string {
   return new RegExp(`^${name}: ?(.*)$`, "m").exec(paragraph)?.[1] ?? "";
 }
 
-function fromDpkg(paths: string[]): Package[] {
-  const changed = new Set(paths.flatMap((path) => DPKG_LIST.exec(path)?.[1] ?? []));
+function fromDpkg(paths: Set<string>): Package[] {
+  // dpkg also rewrites the lists of packages that only share a path with a new one, but not their checksums.
+  const isUnpacked = (sums: string): boolean => paths.has(sums) || !existsSync(`/${sums}`);
+  const changed = new Set(
+    [...paths].flatMap((path) => {
+      const name = DPKG_LIST.exec(path)?.[1];
+      return name && isUnpacked(path.replace(/list$/, "md5sums")) ? name : [];
+    }),
+  );
   if (changed.size === 0) return [];
   const states = textAt("var/lib/apt/extended_states").split("\n\n");
   const automatic = new Set(
@@ -67,7 +74,7 @@ function fromLanguages(path: string, paths: Set<string>): Package[] {
 /** The packages that were installed or upgraded, given the paths of all changed files. */
 export function packagesAmong(changed: string[]): Package[] {
   const paths = new Set(changed);
-  return [...fromDpkg(changed), ...fromApk(paths), ...changed.flatMap((path) => fromLanguages(path, paths))];
+  return [...fromDpkg(paths), ...fromApk(paths), ...changed.flatMap((path) => fromLanguages(path, paths))];
 }
 
 const INSTALLERS: Record<Package["manager"], [command: string, word: (one: Package) => string]> = {

@@ -48,6 +48,8 @@ const recordSchema = z.object({
   architecture: z.string(),
   /** Who saved, and so whose home it is. */
   user: z.object({ uid: id, gid: id, home: path }),
+  /** The volume that the home was read from, if it was one. */
+  homeVolume: z.optional(z.string()),
   workspace: path,
   command: z.optional(z.array(z.string())),
   /** Parents first. */

@@ -22,6 +22,14 @@ const DEFAULT_IGNORE = `
 
 const SANDBOX_MARKS = ["/.dockerenv", "/run/.containerenv", "/.fly/api", "/run/e2b/.E2B_SANDBOX"];
 
+/** It can outlive the root, as when a pod's container restarts. */
+export interface HomeVolume {
+  /** Tells it from any other. Absent where the file system keeps no birth times. */
+  readonly id: string | undefined;
+  /** A file with an earlier modification time is taken for a copy of the image's. */
+  readonly createdMs: number;
+}
+
 export interface Root {
   /** When the sandbox was made from its image, in milliseconds since 1970. A later change time marks a change. */
   readonly createdMs: number;
@@ -29,8 +37,8 @@ export interface Root {
   readonly isOverlay: boolean;
   /** Paths here are relative to the root, which is the empty path. */
   readonly home: string;
-  /** Then it is walked all the same, as in a pod, where nothing else can be written. */
-  readonly homeIsMounted: boolean;
+  /** Present if the home is a mount. It is walked all the same, as in a pod, where nothing else can be written. */
+  readonly homeVolume: HomeVolume | undefined;
   readonly workspace: string;
   readonly uid: number;
   readonly gid: number;
@@ -62,11 +70,12 @@ export function openRoot({ dir, env, settings, store }: Workspace): Root {
     [...DEFAULT_IGNORE, ...configured].map((rule) => rule.replace(/^(!?)~\//, `$1/${home && `${home}/`}`)),
   );
   const isLogin = privacyTest(openHost({ dir, env, settings, stagingDir: store.statePath("system") }));
+  const createdMs = creationTime(isOverlay);
   return {
-    createdMs: creationTime(isOverlay),
+    createdMs,
     isOverlay,
     home,
-    homeIsMounted: home !== "" && mounts.some(({ path }) => path === home),
+    homeVolume: home !== "" && mounts.some(({ path }) => path === home) ? volumeAt(home, createdMs) : undefined,
     workspace: own[0] ?? "",
     uid,
     gid: process.getegid?.() ?? 0,
@@ -74,6 +83,17 @@ export function openRoot({ dir, env, settings, store }: Workspace): Root {
     leavesOut: (path, isFolder) =>
       apart.has(path) || rules.ignores(isFolder ? `${path}/` : path) || (isWithin(path, home) && isLogin(`/${path}`)),
   };
+}
+
+function volumeAt(path: string, rootCreatedMs: number): HomeVolume {
+  const { ino, birthtimeMs } = statSync(`/${path}`);
+  if (birthtimeMs <= 0) return { id: undefined, createdMs: 0 };
+  return { id: `${ino}:${birthtimeMs}`, createdMs: Math.min(birthtimeMs, rootCreatedMs) };
+}
+
+/** Whether a path is in a home that is a mount. */
+export function isOnHomeVolume({ home, homeVolume }: Root, path: string): boolean {
+  return homeVolume !== undefined && isWithin(path, home);
 }
 
 function unescapeMount(text: string): string {

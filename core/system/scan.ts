@@ -6,7 +6,7 @@ import { isWithin } from "../fs/paths.ts";
 import type { Operation } from "../operation.ts";
 import { fingerprintOf, type ImageFile, imageFileOf } from "./base-image.ts";
 import { childOf, type Folder } from "./record.ts";
-import { linkAt, namesAt, type Root, statAt } from "./root.ts";
+import { isOnHomeVolume, linkAt, namesAt, type Root, statAt } from "./root.ts";
 
 /** Listed even when unchanged, so that a record tells its image from another. */
 const TELLING_FOLDERS = new Set(["", "bin", "etc", "lib", "usr", "usr/bin", "usr/lib", "usr/local", "usr/local/bin"]);
@@ -37,7 +37,10 @@ export function scanSystem(root: Root, { signal }: Operation): SystemScan {
   const scan: SystemScan = { folders: [], files: [], othersChanges: [] };
   const firstNames = new Map<string, string>();
   const isOurs = (stats: Stats): boolean => root.uid === 0 || stats.uid === root.uid;
-  const isChanged = (stats: Stats): boolean => stats.ctimeMs >= root.createdMs;
+  const isReadable = (stats: Stats): boolean => root.uid === 0 || (stats.mode & 0o400) !== 0;
+  // A volume may hold the work of an earlier container, which no time tells from a copy of the image.
+  const isChanged = (path: string, stats: Stats): boolean =>
+    stats.ctimeMs >= root.createdMs || (isOnHomeVolume(root, path) && isOurs(stats));
 
   function addFile(path: string, stats: Stats): void {
     const inode = stats.isFile() && stats.nlink > 1 ? `${stats.dev}:${stats.ino}` : undefined;
@@ -49,11 +52,11 @@ export function scanSystem(root: Root, { signal }: Operation): SystemScan {
   /** Returns whether the folder is in the record. */
   function walk(path: string, stats: Stats): boolean {
     signal?.throwIfAborted();
-    const leadsHome = root.homeIsMounted && (isWithin(root.home, path) || isWithin(path, root.home));
-    const isListed = isChanged(stats) || TELLING_FOLDERS.has(path);
+    const leadsHome = root.homeVolume && (isWithin(root.home, path) || isWithin(path, root.home));
+    const isListed = isChanged(path, stats) || TELLING_FOLDERS.has(path);
     if (root.isOverlay && !isListed && !leadsHome) return false;
     const names = namesAt(path);
-    if (!names && isChanged(stats)) scan.othersChanges.push(path);
+    if (!names && isChanged(path, stats)) scan.othersChanges.push(path);
     if (!names) return false;
     const folder: Folder = { path, mode: stats.mode & 0o7777, uid: stats.uid, gid: stats.gid };
     const [position, fileCount] = [scan.folders.push(folder), scan.files.length];
@@ -65,11 +68,11 @@ export function scanSystem(root: Root, { signal }: Operation): SystemScan {
       if (!found || root.leavesOut(child, found.isDirectory())) spared.push(name);
       else if (found.isDirectory()) {
         if (walk(child, found)) continue;
-        if (isChanged(found)) spared.push(name);
+        if (isChanged(child, found)) spared.push(name);
         else kept.push([name, { type: "directory" }]);
       } else if (!found.isFile() && !found.isSymbolicLink()) spared.push(name);
-      else if (!isChanged(found)) kept.push([name, imageFileOf(child, found)]);
-      else if (isOurs(found)) addFile(child, found);
+      else if (!isChanged(child, found)) kept.push([name, imageFileOf(child, found)]);
+      else if (isOurs(found) && isReadable(found)) addFile(child, found);
       else {
         spared.push(name);
         scan.othersChanges.push(child);
@@ -78,7 +81,7 @@ export function scanSystem(root: Root, { signal }: Operation): SystemScan {
     if (!isListed && scan.folders.length === position && scan.files.length === fileCount) return !scan.folders.pop();
     if (kept.length > 0) Object.assign(folder, { kept: kept.map(([name]) => name), fingerprint: fingerprintOf(kept) });
     if (spared.length > 0) folder.spared = spared;
-    if (!isChanged(stats)) folder.isAsInImage = true;
+    if (!isChanged(path, stats)) folder.isAsInImage = true;
     return true;
   }
 

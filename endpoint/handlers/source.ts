@@ -25,7 +25,7 @@ import { approveOwnFiles } from "./approved-files.ts";
 import { asDeltas, hold, inlineBundle } from "./bundle.ts";
 import { freeze, renew } from "./processes.ts";
 import { sendingAhead } from "./send-ahead.ts";
-import { checkSystemSide, noteLeftBehind } from "./system.ts";
+import { assertSavedSystem, checkSystemSide, findUncarried, noteLeftBehind } from "./system.ts";
 
 export async function capture(side: OwnSide, request: Requests["capture"]): Promise<Replies["capture"]> {
   const { hooks, destination } = request;
@@ -34,7 +34,8 @@ export async function capture(side: OwnSide, request: Requests["capture"]): Prom
   const renewal = frozen && setInterval(() => renew(side, frozen).catch(() => {}), LEASE_MS / 3);
   try {
     if (!workspaceOf(side).known) adoptId(side, request.workspaceId);
-    if (hooks && side.sandbox) await (side.system ? checkSystemSide(side) : noteLeftBehind(side));
+    if (hooks && side.sandbox && !side.needsSavedSystem)
+      await (side.system ? checkSystemSide(side) : noteLeftBehind(side));
     // A pre_push hook may forbid the push, and it runs after the save.
     const [saved, sentAhead] =
       hooks && !hookCommand("pre_push", workspaceOf(side).settings)
@@ -42,6 +43,7 @@ export async function capture(side: OwnSide, request: Requests["capture"]): Prom
         : [await saveNow(side, hooks, { frozen: frozen?.unfrozen.length === 0 }), 0];
     const { dir, settings, store } = workspaceOf(side);
     const checkpoint = loadCheckpoint(store, saved.digest);
+    if (side.needsSavedSystem) assertSavedSystem(checkpoint);
     if (hooks && !side.sandbox) await approveOwnFiles(side, checkpoint);
     const remote = destination.repository ?? request.mirror;
     const hook = hooks && remote && { dir, settings, variables: { BENTO_REMOTE: remote } };
@@ -107,8 +109,12 @@ async function saveNow(
     : saveWorkspace({ ...operationOf(side), ...request, dir: side.dir, onShard });
 }
 
-export async function compare(side: OwnSide, { digest }: Requests["compare"]): Promise<Replies["compare"]> {
-  return { equal: (await saveNow(side, false)).digest === digest };
+export async function compare(
+  side: OwnSide,
+  { digest, namesUncarried }: Requests["compare"],
+): Promise<Replies["compare"]> {
+  const equal = (await saveNow(side, false)).digest === digest;
+  return { equal, uncarried: namesUncarried && side.sandbox ? await findUncarried(side) : undefined };
 }
 
 export async function resolve(side: OwnSide, { ref }: Requests["resolve"]): Promise<Replies["resolve"]> {

@@ -1,6 +1,6 @@
 // The system changes of a migration's two sides. The code for them loads only where there are any to look for.
 import { BentoError, messageOf } from "../../core/errors.ts";
-import { loadCheckpoint } from "../../core/format/manifest.ts";
+import { type Checkpoint, loadCheckpoint } from "../../core/format/manifest.ts";
 import { assertSharesRoot } from "../../sidecar/system.ts";
 import type { Requests } from "../protocol.ts";
 import { type OwnSide, workspaceOf } from "../side.ts";
@@ -8,6 +8,13 @@ import { type OwnSide, workspaceOf } from "../side.ts";
 export async function checkSystemSide(side: OwnSide): Promise<void> {
   const status = await side.sidecar?.status(side);
   if (status) assertSharesRoot(side.dir, side.env, status.workload !== undefined);
+}
+
+export function assertSavedSystem({ label }: Checkpoint): void {
+  if (label.system) return;
+  throw new BentoError("CONFLICT", "It is stopped, and its last checkpoint has no system changes", {
+    hint: "Start it and migrate again, or go without them (--no-system).",
+  });
 }
 
 export async function noteLeftBehind(side: OwnSide): Promise<void> {
@@ -18,6 +25,17 @@ export async function noteLeftBehind(side: OwnSide): Promise<void> {
   } catch (error) {
     // It is only advice, and some sandboxes cannot tell.
     if (!(error instanceof BentoError)) side.onNote?.(`Could not look for system changes: ${messageOf(error)}`);
+  }
+}
+
+export async function findUncarried(side: OwnSide): Promise<string | undefined> {
+  const { describeUncarried } = await import("../../core/system/left-behind.ts");
+  try {
+    return describeUncarried(workspaceOf(side), side.system !== undefined, side);
+  } catch (error) {
+    // Some sandboxes cannot tell what has changed.
+    if (!side.system && error instanceof BentoError && error.code === "USAGE") return undefined;
+    throw error;
   }
 }
 

@@ -98,11 +98,43 @@ describeWith(["docker", "registry", "skopeo"], "system changes", () => {
     const unable = await machine.migrate(one, two, "--system", "-o", "user=agent");
     expect(unable).toMatchObject({ code: 7, stderr: expect.stringContaining("cannot be written here") });
     expect([await stateOf(one), await stateOf(two)]).toEqual(["running", "absent"]);
-    const plain = await machine.migrate(one, two);
+    const plain = await machine.migrate(one, two, "--remove-source");
     expect(plain).toMatchObject({
-      code: 0,
+      code: 7,
+      stdout: expect.stringContaining("the packages tool"),
       stderr: expect.stringMatching(/stay behind: tool \(\d+ changed files in \/etc/),
     });
+    await docker(["kill", one]);
+    const stopped = await machine.migrate(one, containerName("system"), "--system");
+    expect(stopped).toMatchObject({ code: 7, stderr: expect.stringContaining("It is stopped") });
+  });
+
+  test("a source is not removed while it has another user's files", async () => {
+    const [one, two] = [containerName("system"), containerName("system")];
+    await docker([
+      "run",
+      "--detach",
+      "--name",
+      one,
+      "--user",
+      "agent",
+      "-w",
+      "/home/agent/app",
+      busyboxImage(),
+      "sleep",
+      "infinity",
+    ]);
+    await docker(["exec", "--user", "0", one, "sh", "-c", "echo work > file; chown agent .; echo root > /etc/roots"]);
+    const moved = await laptop().migrate(
+      `${one}/home/agent/app`,
+      two,
+      "--system",
+      "--remove-source",
+      "-o",
+      "user=agent",
+    );
+    expect(moved).toMatchObject({ code: 7, stdout: expect.stringContaining("/etc/roots") });
+    expect(await stateOf(one)).not.toBe("absent");
   });
 
   test("a rollback undoes them, and a target's own changes are kept aside", async () => {
@@ -158,6 +190,7 @@ describeWith(["docker", "registry", "skopeo"], "system changes", () => {
         name,
         "-v",
         `${engine}:/opt/bento:ro`,
+        ...(name === replacement ? ["-v", "/root"] : name === restarted ? ["--volumes-from", replacement] : []),
         "-w",
         "/workspace",
         "-e",
@@ -172,7 +205,9 @@ describeWith(["docker", "registry", "skopeo"], "system changes", () => {
         ...args,
       ]);
     const logsOf = (name) => runTool("sh", ["-c", `docker logs ${name} 2>&1`]);
-    const [keyless, template, replacement] = ["keyless", "template", "replacement"].map(containerName);
+    const [keyless, template, replacement, restarted] = ["keyless", "template", "replacement", "restarted"].map(
+      containerName,
+    );
     await sidecar(keyless, "NO=key", "--remote", via, "--", "echo", "ran");
     await sidecar(template, key, "--from", via, "--", "echo", "ran");
     for (const name of [keyless, template]) expect(await docker(["wait", name])).not.toBe("0");
@@ -200,5 +235,14 @@ describeWith(["docker", "registry", "skopeo"], "system changes", () => {
     const files = async () => (await machine.json(["inspect", via])).system.files;
     await expect.poll(files, SOON).toContain("/srv/new");
     expect(await files()).not.toContain("/srv/skip");
+
+    // As when a pod's container restarts: a new root, and a home that is newer than the last save.
+    await docker(["kill", replacement]);
+    const write = "echo newer > /root/.profile; echo unsaved > /root/unsaved";
+    await docker(["run", "--rm", "--volumes-from", replacement, busyboxImage(), "sh", "-c", write]);
+    await sidecar(restarted, key, "--remote", via, "--", "cat", "/srv/new", "/root/.profile", "/root/unsaved");
+    expect(await docker(["wait", restarted]), await logsOf(restarted)).toBe("0");
+    expect(await docker(["logs", restarted])).toContain("new\nnewer\nunsaved");
+    expect(await files()).toContain("/root/unsaved");
   });
 });
