@@ -97,6 +97,7 @@ function baseOf(root: Root): Base {
       const stats = statAt(path);
       return stats && imageFileOf(path, stats);
     },
+    hasChanged: (path) => (statAt(path)?.ctimeMs ?? 0) >= root.createdMs,
     imageNamesAt: (path) =>
       (namesAt(path) ?? []).filter((name) => {
         const stats = statAt(childOf(path, name));

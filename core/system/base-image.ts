@@ -30,11 +30,14 @@ export interface Base {
   fileAt(path: string): ImageFile | undefined;
   /** The names that the image has in a folder, besides those that are never carried. */
   imageNamesAt(path: string): string[];
+  /** Only a sandbox has this: whether it has changed a file since its image. */
+  hasChanged?(path: string): boolean;
 }
 
 export function assertSameBase(record: SystemRecord, base: Base): void {
+  const refuse = (reason: string): BentoError => otherBase(record, reason, base.hasChanged ? "sandbox" : "image");
   if (record.architecture !== base.architecture) {
-    throw otherBase(record, `${base.name} is ${base.architecture}, and they were made on ${record.architecture}`);
+    throw refuse(`${base.name} is ${base.architecture}, and they were made on ${record.architecture}`);
   }
   const folders = new Set(record.folders.map(({ path }) => path));
   for (const { path, kept = [], spared = [], fingerprint, isAsInImage } of record.folders) {
@@ -42,9 +45,10 @@ export function assertSameBase(record: SystemRecord, base: Base): void {
     if (isWithin(path, record.user.home)) continue;
     const files = kept.map((name): [string, ImageFile | undefined] => [name, base.fileAt(childOf(path, name))]);
     const missing = files.find(([, file]) => !file)?.[0];
-    if (missing) throw otherBase(record, `${base.name} lacks /${childOf(path, missing)}`);
+    if (missing) throw refuse(`${base.name} lacks /${childOf(path, missing)}`);
     if (kept.length > 0 && fingerprintOf(files) !== fingerprint) {
-      throw otherBase(record, `${base.name} has other files in /${path}`);
+      const own = files.find(([name, file]) => file?.type !== "directory" && base.hasChanged?.(childOf(path, name)));
+      throw refuse(`${base.name} has ${own ? `changed /${childOf(path, own[0])}` : `other files in /${path}`}`);
     }
     if (!isAsInImage) continue;
     const known = new Set([...kept, ...spared]);
@@ -52,15 +56,23 @@ export function assertSameBase(record: SystemRecord, base: Base): void {
     // A file that was changed in place leaves its folder's time alone, and is in a shard.
     const extra = base.imageNamesAt(path).filter(isExtra);
     if (extra.some((name) => base.fileAt(childOf(path, name))?.type === "directory")) {
-      throw otherBase(record, `${base.name} has more in /${path}`);
+      throw refuse(`${base.name} has more in /${path}`);
     }
   }
 }
 
-export function otherBase({ image, packages }: Pick<SystemRecord, "image" | "packages">, reason: string): BentoError {
+export function otherBase(
+  { image, packages }: Pick<SystemRecord, "image" | "packages">,
+  reason: string,
+  target: "sandbox" | "image" = "sandbox",
+): BentoError {
   const commands = installCommands(packages).map((line) => `\n  ${line}`);
   const instead = commands.length > 0 ? ` and install the same packages:${commands.join("")}` : ".";
+  const name = image ?? "that image";
   return new BentoError("CONFLICT", `The system changes need the image that they were made on: ${reason}`, {
-    hint: `Use ${image ?? "that image"}, or go without them (--no-system)${instead}`,
+    hint:
+      target === "image"
+        ? `Give ${name} as --base.`
+        : `Use a new sandbox of ${name}, or go without them (--no-system)${instead}`,
   });
 }

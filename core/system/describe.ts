@@ -32,6 +32,11 @@ interface Contents {
 async function contentsOf(store: Store, label: Label | undefined, operation: Operation): Promise<Contents> {
   const record = completeRecord(store, label?.system);
   const files: Contents["files"] = new Map();
+  if (label?.system && !record) {
+    operation.onNote?.(
+      `warning: the system changes saved at ${label.created} are not in the store, and count as none here`,
+    );
+  }
   if (!record) return { record, files };
   const ownership = ownershipIn(record);
   for (const { entries } of await listSystemShards(store, record, operation)) {

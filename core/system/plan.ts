@@ -85,19 +85,31 @@ export function planApply({ record, shards, sealedFiles, root, baseline }: PlanI
   const files = all.filter((file) => !isLeftOut(file.path, false) && !isInPlace(file));
 
   const wanted = new Set([...all.map(({ path }) => path), ...listed.flatMap(({ path }) => [path, pathOf(path)])]);
-  const deletions = listed.flatMap(({ path, uid, kept = [], spared = [] }) => {
-    if (user.uid !== 0 && uid !== user.uid) return [];
-    // Another home has other files of the image's, and of its own.
-    if (pathOf(path) !== path || !statAt(path)?.isDirectory()) return [];
+  const wasCarried = carriedInHome(baseline, root);
+  const deletions = listed.flatMap(({ path: recorded, uid, kept = [], spared = [] }) => {
+    const path = pathOf(recorded);
+    if ((user.uid !== 0 && uid !== user.uid) || !statAt(path)?.isDirectory()) return [];
     const stays = new Set([...kept, ...spared]);
     return (namesAt(path) ?? []).flatMap((name) => {
       const child = childOf(path, name);
+      // Another home has other files of the image's, and of its own.
+      if (path !== recorded && !wasCarried(child)) return [];
       const now = stays.has(name) || wanted.has(child) ? undefined : statAt(child);
       const isCarried = now && (now.isFile() || now.isSymbolicLink() || now.isDirectory());
       return isCarried && !root.leavesOut(child, now.isDirectory()) && !root.leadsApart(child) ? [child] : [];
     });
   });
   return { folders, files, deletions, pathOf };
+}
+
+/** Tells whether all at a path of this home is among the changes that this sandbox last saved or was given. */
+function carriedInHome({ record, shardOf }: Baseline, root: Root): (path: string) => boolean {
+  const others = new Set([...(record?.folders ?? []), ...(record?.sealed ?? [])].map(({ path }) => path));
+  return function wasCarried(path): boolean {
+    const recorded = `${record?.user.home}${path.slice(root.home.length)}`;
+    if (!record || !(shardOf(recorded) || others.has(recorded))) return false;
+    return !statAt(path)?.isDirectory() || (namesAt(path) ?? []).every((name) => wasCarried(childOf(path, name)));
+  };
 }
 
 /** The folders that hold nothing but what is left out. A runtime or bento made them, as for a mount. */

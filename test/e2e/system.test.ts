@@ -106,7 +106,7 @@ describeWith(["docker", "registry", "skopeo"], "system changes", () => {
     });
     await docker(["kill", one]);
     const stopped = await machine.migrate(one, containerName("system"), "--system");
-    expect(stopped).toMatchObject({ code: 7, stderr: expect.stringContaining("It is stopped") });
+    expect(stopped).toMatchObject({ code: 0, stdout: expect.stringContaining("after the last save") });
   });
 
   test("a source is not removed while it has another user's files", async () => {
@@ -135,6 +135,21 @@ describeWith(["docker", "registry", "skopeo"], "system changes", () => {
     );
     expect(moved).toMatchObject({ code: 7, stdout: expect.stringContaining("/etc/roots") });
     expect(await stateOf(one)).not.toBe("absent");
+  });
+
+  test("a file that is deleted in one home goes from another, and a changed file of the image is named", async () => {
+    const machine = laptop();
+    const [one, two] = [await container("mkdir /root/d; touch /root/d/gone /root/stays"), containerName("system")];
+    await docker(["run", "--detach", "--name", two, "-e", "HOME=/home/agent", busyboxImage(), "sleep", "infinity"]);
+    expect(await machine.migrate(one, two, "--system")).toMatchObject({ code: 0 });
+    await inside(two, "rm -r /home/agent/d");
+    expect(await machine.migrate(two, one)).toMatchObject({ code: 0 });
+    expect(await inside(one, "ls /root")).toBe("stays");
+    await inside(two, "echo own:x:9: >> /etc/group");
+    expect(await machine.migrate(one, two)).toMatchObject({
+      code: 7,
+      stderr: expect.stringContaining("has changed /etc/group"),
+    });
   });
 
   test("a rollback undoes them, and a target's own changes are kept aside", async () => {
@@ -231,7 +246,7 @@ describeWith(["docker", "registry", "skopeo"], "system changes", () => {
       "-c",
       "cat /etc/shadow; ls /srv; echo new > /srv/new; sleep 1000",
     );
-    await expect.poll(() => logsOf(replacement), SOON).toContain(`db:${HASH}:1::::::\nempty\n`);
+    await expect.poll(() => docker(["logs", replacement]), SOON).toContain(`db:${HASH}:1::::::\nempty`);
     const files = async () => (await machine.json(["inspect", via])).system.files;
     await expect.poll(files, SOON).toContain("/srv/new");
     expect(await files()).not.toContain("/srv/skip");
