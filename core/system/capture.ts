@@ -18,6 +18,7 @@ import { openVault } from "../secrets/seal/vault.ts";
 import type { Workspace } from "../workspace/workspace.ts";
 import { type Baseline, type ListedShard, loadBaseline, writeSystemState } from "./baseline.ts";
 import { loadCapabilities } from "./capabilities.ts";
+import { type Freezing, withSteadyDatabases } from "./databases.ts";
 import { packagesAmong } from "./packages.ts";
 import { type SystemLabel, type SystemRecord, writeSystemRecord } from "./record.ts";
 import { openRoot } from "./root.ts";
@@ -36,19 +37,28 @@ export interface SandboxFacts {
   command?: readonly string[] | undefined;
 }
 
+type Facts = SandboxFacts & { rules: ScanRules | undefined };
 type Member = ChangedFile & { layer: string; source?: string };
 type Seal = SystemRecord["sealed"][number];
 
 /** The caller holds the workspace's lock. `rules` are the secret scan's, unless that is off. */
 export async function captureSystem(
   workspace: Workspace,
-  { image, command, rules }: SandboxFacts & { rules: ScanRules | undefined },
-  operation: Operation,
+  facts: Facts,
+  options: Operation & Freezing,
 ): Promise<SystemLabel> {
+  return (await withSteadyDatabases(() => captureOnce(workspace, facts, options), options)).label;
+}
+
+async function captureOnce(
+  workspace: Workspace,
+  { image, command, rules }: Facts,
+  operation: Operation,
+): Promise<{ label: SystemLabel; databases: string[]; checkedMs: number }> {
   const root = openRoot(workspace);
   const checkedMs = Date.now() - CLOCK_TICK_MS;
   const [baseline, capabilities] = await Promise.all([loadBaseline(workspace, root, operation), loadCapabilities()]);
-  const { folders, files, othersChanges } = scanSystem(root, operation);
+  const { folders, files, othersChanges, databases } = scanSystem(root, operation);
   const { shards, sealed, unreadable } = await storeFiles(workspace, files, baseline, rules, operation);
   const left = [...othersChanges, ...unreadable];
   if (left.length > 0) {
@@ -80,7 +90,7 @@ export async function captureSystem(
   };
   const label = await writeSystemRecord(workspace.store, record);
   writeSystemState(workspace, { createdMs: root.createdMs, digest: label.digest, checkedMs });
-  return label;
+  return { label, databases, checkedMs };
 }
 
 async function storeFiles(

@@ -1,6 +1,7 @@
 // Finds what has changed in a sandbox since its image, by change times. It needs no listing of the image: a folder's
 // record names what is left of the image there, and whoever has the same image can tell what is gone.
 import type { Stats } from "node:fs";
+import { serverOf } from "../extensions/database-servers.ts";
 import type { Entry } from "../format/entry.ts";
 import { isWithin } from "../fs/paths.ts";
 import type { Operation } from "../operation.ts";
@@ -23,6 +24,8 @@ export interface SystemScan {
   files: ChangedFile[];
   /** Changes that this user cannot read, or could not write back. */
   othersChanges: string[];
+  /** The data directories of database servers. */
+  databases: string[];
 }
 
 export function describeFile(path: string, stats: Stats): ChangedFile {
@@ -34,7 +37,7 @@ export function describeFile(path: string, stats: Stats): ChangedFile {
 }
 
 export function scanSystem(root: Root, { signal }: Operation): SystemScan {
-  const scan: SystemScan = { folders: [], files: [], othersChanges: [] };
+  const scan: SystemScan = { folders: [], files: [], othersChanges: [], databases: [] };
   const firstNames = new Map<string, string>();
   const isOurs = (stats: Stats): boolean => root.uid === 0 || stats.uid === root.uid;
   const isReadable = (stats: Stats): boolean => root.uid === 0 || (stats.mode & 0o400) !== 0;
@@ -58,6 +61,7 @@ export function scanSystem(root: Root, { signal }: Operation): SystemScan {
     const names = namesAt(path);
     if (!names && isChanged(path, stats)) scan.othersChanges.push(path);
     if (!names) return false;
+    if (isListed && serverOf(names)) scan.databases.push(path);
     const folder: Folder = { path, mode: stats.mode & 0o7777, uid: stats.uid, gid: stats.gid };
     const [position, fileCount] = [scan.folders.push(folder), scan.files.length];
     const kept: [string, ImageFile][] = [];
