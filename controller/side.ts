@@ -2,7 +2,8 @@ import { BentoError } from "../core/errors.ts";
 import type { Log } from "../core/log.ts";
 import { nearest } from "../core/nearest.ts";
 import { envOf, type Operation } from "../core/operation.ts";
-import type { MigrationLock, Replies } from "../endpoint/protocol.ts";
+import type { MigrationLock } from "../endpoint/protocol.ts";
+import type { Replies } from "../endpoint/replies.ts";
 import {
   type Address,
   formatAddress,

@@ -18,15 +18,8 @@ import { remove } from "./handlers/remove.ts";
 import { run } from "./handlers/run.ts";
 import { capture, compare, resolve, send } from "./handlers/source.ts";
 import { openCheckpoint, receive, revert } from "./handlers/target.ts";
-import {
-  type Context,
-  type Message,
-  type Method,
-  PROTOCOL_VERSION,
-  type Replies,
-  type Request,
-  type Requests,
-} from "./protocol.ts";
+import { type Context, type Method, PROTOCOL_VERSION, type Request, type Requests } from "./protocol.ts";
+import type { Message, Replies } from "./replies.ts";
 import { type OwnSide, ownSideOf } from "./side.ts";
 
 const PROGRESS_INTERVAL_MS = 100;

@@ -11,7 +11,8 @@ export type StreamRequest =
   | ({ kind: "attach" } & TerminalSize)
   /** Without a command, a shell. */
   | ({ kind: "run"; command: readonly string[] } & TerminalSize)
-  | { kind: "logs" }
+  /** A reader that has lost its connection goes on from the `next` that it was last told. */
+  | { kind: "logs"; next?: number | undefined }
   | { kind: "connect"; port: number }
   /** Reports the workspace, and again whenever a migration takes it away. */
   | { kind: "watch" };

@@ -10,7 +10,7 @@ const MAY_IMPORT: Record<string, string[]> = {
   providers: ["core"],
   sidecar: ["core"],
   endpoint: ["sidecar", "providers/provider.ts", "core"],
-  controller: ["endpoint/protocol.ts", "endpoint/stream-protocol.ts", "providers", "core"],
+  controller: ["endpoint/protocol.ts", "endpoint/replies.ts", "endpoint/stream-protocol.ts", "providers", "core"],
   cli: ["controller", "endpoint", "providers", "sidecar", "core"],
 };
 

@@ -1,5 +1,5 @@
 import { type Command, InvalidArgumentError, Option } from "commander";
-import type { TargetOptions } from "../../controller/migration/target.ts";
+import type { TargetOptions } from "../../controller/migration/target-options.ts";
 import type { RouteOptions } from "../../controller/transfer/route.ts";
 import { LOG_LEVELS, type Log, type LogLevel } from "../../core/log.ts";
 import type { Operation } from "../../core/operation.ts";

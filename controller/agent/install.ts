@@ -2,7 +2,7 @@ import { join } from "node:path";
 import { BentoError } from "../../core/errors.ts";
 import { readIfPresent, writeFileAtomic } from "../../core/fs/atomic.ts";
 import { envOf, type Operation } from "../../core/operation.ts";
-import type { Replies } from "../../endpoint/protocol.ts";
+import type { Replies } from "../../endpoint/replies.ts";
 import type { Engine } from "../../providers/provider.ts";
 import { type InstallOptions, installFiles } from "../engine/install.ts";
 import { withArchive } from "../engine/load.ts";

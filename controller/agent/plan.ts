@@ -11,7 +11,7 @@ import { outsideIgnoreTest } from "../../core/extensions/outside/patterns.ts";
 import { dataDir } from "../../core/fs/locations.ts";
 import { type Env, envOf, type Operation } from "../../core/operation.ts";
 import { loadWorkspace } from "../../core/workspace/workspace.ts";
-import type { Replies } from "../../endpoint/protocol.ts";
+import type { Replies } from "../../endpoint/replies.ts";
 import type { TrustedWorkspace } from "../migration/hand-over.ts";
 import type { ConnectedSide } from "../side.ts";
 import { findInstallation, type Installation } from "./files.ts";

@@ -7,7 +7,7 @@ import { BentoError } from "../../core/errors.ts";
 import { decodeUserText, readUserText } from "../../core/fs/text.ts";
 import { envOf, type Operation, operationOf } from "../../core/operation.ts";
 import type { Port } from "../../providers/provider.ts";
-import type { TargetOptions } from "../migration/target.ts";
+import type { TargetOptions } from "../migration/target-options.ts";
 import type { ConnectedSide, Side } from "../side.ts";
 import { type DevcontainerConfig, parseDevcontainer } from "./config.ts";
 import { expand, localVariablesIn, type Scope } from "./variables.ts";

@@ -7,16 +7,13 @@ import { type Operation, operationOf } from "../../core/operation.ts";
 import {
   type Context,
   LINE_START,
-  type Message,
   type Method,
-  messageSchema,
   PROTOCOL_VERSION,
   type ReadyBlob,
-  type Replies,
   type Request,
   type Requests,
-  replySchemas,
 } from "../../endpoint/protocol.ts";
+import { type Message, messageSchema, type Replies, replySchemas } from "../../endpoint/replies.ts";
 import { MAX_OUTPUT_BYTES, type Sandbox, type SandboxProcess } from "../../providers/provider.ts";
 import { remoteError } from "./remote-error.ts";
 

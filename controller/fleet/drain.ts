@@ -3,7 +3,7 @@ import { formatAddress } from "../../providers/address.ts";
 import { type MigrateResult, migrateGuarded } from "../migration/migrate.ts";
 import type { Guards } from "../migration/move.ts";
 import type { MigrateOptions } from "../migration/plan.ts";
-import { checkTargetOptions } from "../migration/target.ts";
+import { checkTargetOptions } from "../migration/target-options.ts";
 import { locateProvider } from "../side.ts";
 import { explicitRepository } from "../transfer/route.ts";
 import { type Failure, failureOf, mapFleet, operationFor } from "./fleet.ts";

@@ -8,7 +8,7 @@ import { operationOf } from "../../core/operation.ts";
 import { formatAddress } from "../../providers/address.ts";
 import { type ExecResult, MANAGED_LABEL, MAX_STDIN_BYTES, type SandboxInfo } from "../../providers/provider.ts";
 import { ensureEngine, findEngine } from "../engine/install.ts";
-import { MIGRATION_LABEL } from "../migration/target.ts";
+import { MIGRATION_LABEL } from "../migration/obtain-sandbox.ts";
 import { type ControllerOptions, connectSide, locateProvider } from "../side.ts";
 import { type Activity, healthOf } from "./health.ts";
 import {

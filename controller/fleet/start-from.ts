@@ -1,13 +1,14 @@
 import { BentoError, withBentoErrors } from "../../core/errors.ts";
 import { envOf, type Operation, operationOf } from "../../core/operation.ts";
-import type { Replies } from "../../endpoint/protocol.ts";
+import type { Replies } from "../../endpoint/replies.ts";
 import { type AgentSummary, planAgent, summaryOf, workloadOf } from "../agent/plan.ts";
 import { withCleanup } from "../cleanup.ts";
 import { filesOfCheckpoint, loadDevcontainer } from "../devcontainer/load.ts";
 import { prepareHandOver, trustWorkspace } from "../migration/hand-over.ts";
 import { keyOf, newMigrationId, withSandboxLocks } from "../migration/journal.ts";
 import { mirrorCheckpoint } from "../migration/mirror.ts";
-import { checkTargetOptions, prepareTarget, type TargetOptions, withheldBy } from "../migration/target.ts";
+import { prepareTarget, withheldBy } from "../migration/target.ts";
+import { checkTargetOptions, type TargetOptions } from "../migration/target-options.ts";
 import { type ConnectedSide, connectSide, findSandbox, locate, requireSandbox, type Side } from "../side.ts";
 import { chooseRoute, explicitRepository, isRegistry, type Route, type RouteOptions } from "../transfer/route.ts";
 import { createTransfer, SharedWork } from "../transfer/transfer.ts";
@@ -136,6 +137,8 @@ async function startOne(
       ...options,
       ...container?.options,
       ...fresh,
+      // The checkpoint's image is trusted with the system changes that need it.
+      image: container?.options.image ?? options.image ?? (system && options.trust ? checkpoint.image : undefined),
       container,
       side,
       existing,

@@ -2,12 +2,12 @@
 import { BentoError } from "../../core/errors.ts";
 import { runnableAgent } from "../../core/extensions/agents/programs/index.ts";
 import type { Operation } from "../../core/operation.ts";
-import type { Replies } from "../../endpoint/protocol.ts";
+import type { Replies } from "../../endpoint/replies.ts";
 import type { Sandbox, SandboxInfo } from "../../providers/provider.ts";
 import type { AgentOptions } from "../agent/plan.ts";
 import type { ConnectedSide } from "../side.ts";
 import type { HandOver } from "./hand-over.ts";
-import { MIGRATION_LABEL } from "./target.ts";
+import { MIGRATION_LABEL } from "./obtain-sandbox.ts";
 
 const RECOVERY = "If it has pushed checkpoints, `bento open REPOSITORY:latest TARGET` starts from the newest.";
 

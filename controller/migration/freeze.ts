@@ -1,6 +1,7 @@
 import { messageOf } from "../../core/errors.ts";
 import type { Operation } from "../../core/operation.ts";
-import { LEASE_MS, type Replies } from "../../endpoint/protocol.ts";
+import { LEASE_MS } from "../../endpoint/protocol.ts";
+import type { Replies } from "../../endpoint/replies.ts";
 import type { Cleanup } from "../cleanup.ts";
 import type { ConnectedSide } from "../side.ts";
 

@@ -8,7 +8,7 @@ import { dataDir } from "../../core/fs/locations.ts";
 import { withLock } from "../../core/fs/lock.ts";
 import { digestOf, digestSchema, hexOf, parseJson } from "../../core/oci/spec.ts";
 import { type Env, envOf, type Operation } from "../../core/operation.ts";
-import { mergeReport } from "../../endpoint/protocol.ts";
+import { mergeReport } from "../../endpoint/replies.ts";
 import { formatAddress } from "../../providers/address.ts";
 import type { Side } from "../side.ts";
 

@@ -237,9 +237,7 @@ async function finishSource(
     }
     const mustCompare = !options.keepRunning && (options.removeSource || !side.isolated);
     if (mustCompare) {
-      // Nobody expects packages in a directory, or after --no-system.
-      const namesUncarried = system ?? target.definition.capabilities.isolated;
-      const { equal, uncarried } = await side.endpoint.call("compare", { digest, namesUncarried }, operation);
+      const { equal, uncarried } = await side.endpoint.call("compare", { digest }, operation);
       if (!equal) withhold(`changes made in ${side.label} after its last checkpoint`);
       if (uncarried) withhold(uncarried);
     }

@@ -1,7 +1,7 @@
 // From a source that has been checked to a target that runs: afresh, or from where an interrupted run had got to.
 
 import { type Operation, operationOf } from "../../core/operation.ts";
-import type { Replies } from "../../endpoint/protocol.ts";
+import type { Replies } from "../../endpoint/replies.ts";
 import type { Sandbox } from "../../providers/provider.ts";
 import { type Cleanup, together } from "../cleanup.ts";
 import { type ConnectedSide, connectSide } from "../side.ts";
@@ -10,9 +10,10 @@ import { checkTimeLeft } from "./deadline.ts";
 import { describeProcesses, type Freeze, freezeSide, holdFreeze } from "./freeze.ts";
 import { carryHistory, recordHop } from "./history.ts";
 import { hasStarted, type Journal, newMigrationId } from "./journal.ts";
+import { MIGRATION_LABEL } from "./obtain-sandbox.ts";
 import type { MigrateOptions } from "./plan.ts";
 import { capture, pause, preCopy, type Sender } from "./rounds.ts";
-import { MIGRATION_LABEL, prepareTarget, type Target, type TargetSpec, withheldBy } from "./target.ts";
+import { prepareTarget, type Target, type TargetSpec, withheldBy } from "./target.ts";
 
 /** A caller's own reasons to refuse a migration, given by throwing before any file moves. */
 export interface Guards {

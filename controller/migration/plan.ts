@@ -18,7 +18,7 @@ import { assertRestored, checkVariables } from "./checks.ts";
 import { trustWorkspace, variablesFor } from "./hand-over.ts";
 import { inheritPorts } from "./ports.ts";
 import { previewTarget } from "./preview.ts";
-import { checkTargetOptions, type TargetOptions } from "./target.ts";
+import { checkTargetOptions, type TargetOptions } from "./target-options.ts";
 
 export interface MigrateOptions extends RouteOptions, TargetOptions {
   /** An address: a directory, `docker://NAME`, `k8s://NAMESPACE/NAME`, `fly://APP/NAME` or `e2b://NAME`. */

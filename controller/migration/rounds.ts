@@ -1,7 +1,7 @@
 // The rounds of a migration: some while the source's workload runs, and the last while it is frozen.
 import { BentoError } from "../../core/errors.ts";
 import type { Operation } from "../../core/operation.ts";
-import type { Replies } from "../../endpoint/protocol.ts";
+import type { Replies } from "../../endpoint/replies.ts";
 import { type Cleanup, together } from "../cleanup.ts";
 import type { ConnectedSide } from "../side.ts";
 import type { OnRoute } from "../transfer/route.ts";

@@ -1,85 +1,22 @@
 import { randomUUID } from "node:crypto";
-import { setTimeout as sleep } from "node:timers/promises";
 import { BentoError } from "../../core/errors.ts";
-import { nearest } from "../../core/nearest.ts";
-import { type Operation, operationOf } from "../../core/operation.ts";
-import type { Incoming, OpenRequest, Replies } from "../../endpoint/protocol.ts";
-import { MANAGED_LABEL, type Port, type Sandbox, type SandboxSpec } from "../../providers/provider.ts";
+import type { Operation } from "../../core/operation.ts";
+import type { Incoming, OpenRequest } from "../../endpoint/protocol.ts";
+import type { Replies } from "../../endpoint/replies.ts";
+import type { Sandbox } from "../../providers/provider.ts";
 import { installAgent } from "../agent/install.ts";
-import type { AgentOptions } from "../agent/plan.ts";
 import type { Cleanup } from "../cleanup.ts";
-import { DEVCONTAINER_LABEL, type Devcontainer } from "../devcontainer/load.ts";
+import type { Devcontainer } from "../devcontainer/load.ts";
 import { prepareSetUp } from "../devcontainer/set-up.ts";
-import { loadEngine } from "../engine/load.ts";
-import { type ConnectedSide, connectSide, findSandbox, type Side } from "../side.ts";
+import { type ConnectedSide, connectSide, type Side } from "../side.ts";
 import { joinRoute, type Route } from "../transfer/route.ts";
 import { checkTimeLeft } from "./deadline.ts";
 import { freezeSide, holdFreeze } from "./freeze.ts";
 import type { HandOver } from "./hand-over.ts";
-import { notePorts, portsSpec } from "./ports.ts";
+import { obtainSandbox } from "./obtain-sandbox.ts";
+import { notePorts } from "./ports.ts";
 import { settle, settleMs } from "./settle.ts";
-
-/** Says which migration created a sandbox, so that a repeated command knows what it may remove. */
-export const MIGRATION_LABEL = "dev.bento.migration";
-
-/** A provider can hold a name for a while before it shows the sandbox that has it. */
-const LATE_SANDBOX_MS = 10_000;
-const LATE_SANDBOX_POLL_MS = 200;
-
-/** What `migrate`, `drain` and `startFrom` let the user say about a target. */
-export interface TargetOptions extends AgentOptions {
-  /** For a sandbox that has to be created. */
-  image?: string | undefined;
-  /** For a sandbox that has to be created: the provider's own options. */
-  providerOptions?: Readonly<Record<string, string>> | undefined;
-  /** The workload. */
-  command?: readonly string[] | undefined;
-  /** Runs the workload on a terminal. Default: if the source's had one. */
-  tty?: boolean | undefined;
-  /** For a sandbox that has to be created: the ports to publish. Default: the source's. */
-  ports?: readonly Port[] | undefined;
-  /** Carries what the sandbox has changed since its image. Default: as the source does, or as bento.yaml says. */
-  system?: boolean | undefined;
-  /** Follows the workspace's devcontainer.json, or that of the folder with this name in `.devcontainer`. Default: as the source did. */
-  devcontainer?: boolean | string | undefined;
-  /** Approves the checkpoint's hooks and other sensitive settings. */
-  trust?: boolean | undefined;
-  /** Writes files outside the workspace that are not its agent sessions. */
-  allowExternal?: boolean | undefined;
-  /** Lets a sandbox start although project files are masked, or credential files are missing. */
-  allowMissingSecrets?: boolean | undefined;
-  /** Lets sandboxes have this machine's registry login. Without it they get a limited token that expires, or none. */
-  shareLogin?: boolean | undefined;
-  /** For how many seconds the workload must live, unless it exits with 0. Default: `BENTO_SETTLE`, else 2. */
-  settle?: number | undefined;
-}
-
-export function checkTargetOptions(
-  { definition, label }: Pick<Side, "definition" | "label">,
-  options: TargetOptions & Operation,
-): void {
-  settleMs(options);
-  if (!definition.capabilities.isolated && (options.command?.length || options.image !== undefined)) {
-    throw new BentoError("USAGE", `${label} is a directory, so it takes no ${options.image ? "--image" : "command"}`);
-  }
-  if (!definition.capabilities.isolated && (options.tty || options.ports?.length)) {
-    throw new BentoError("USAGE", `${label} is a directory, so it takes no ${options.tty ? "--tty" : "--publish"}`);
-  }
-  if (!definition.capabilities.isolated && (options.agent ?? options.prompt) !== undefined) {
-    throw new BentoError("USAGE", `${label} is a directory, so it takes no --${options.agent ? "agent" : "prompt"}`, {
-      hint: "The agent's conversation arrives without it, and the command that resumes it is printed.",
-    });
-  }
-  if (options.prompt?.trim() === "") throw new BentoError("USAGE", "--prompt is empty");
-  const accepted = Object.keys(definition.options);
-  const unknown = Object.keys(options.providerOptions ?? {}).find((key) => !accepted.includes(key));
-  if (unknown === undefined) return;
-  const [likely] = nearest(unknown, accepted);
-  const list = accepted.map((key) => `\n  ${key}: ${definition.options[key]}`).join("");
-  throw new BentoError("USAGE", `${label} has no option "${unknown}"`, {
-    hint: likely ? `Did you mean "${likely}"?` : list ? `Its options:${list}` : "It takes none.",
-  });
-}
+import type { TargetOptions } from "./target-options.ts";
 
 /** Where a workspace goes, how it gets there, and what it is given. */
 export interface TargetSpec extends TargetOptions {
@@ -296,58 +233,6 @@ function launchOf(
   const image = launch.sidecarEnv.BENTO_SYSTEM === "1" && info.image && { BENTO_IMAGE: info.image };
   const deadline = info.deadline && { BENTO_DEADLINE: info.deadline.toISOString() };
   return { ...launch, sidecarEnv: { ...info.sidecarEnv, ...launch.sidecarEnv, ...deadline, ...image, ...id } };
-}
-
-async function obtainSandbox(plan: TargetPlan, cleanup: Cleanup, operation: Operation): Promise<Sandbox> {
-  const { side, existing, disposable } = plan;
-  const { label, address } = side;
-  if (existing && !disposable) {
-    if (existing.info.state === "running") return existing;
-    cleanup.onFailure(`stop ${label} again`, (later) => existing.putBack?.(later) ?? existing.stop(later));
-    return existing.start({ ...operation, workspace: address.workspace ?? existing.info.workspace });
-  }
-  cleanup.onFailure(`remove ${label}, which this command created`, async (later) => {
-    // Also when `create` gave no answer: the request may have got through.
-    const found = sandbox ?? (await findSandbox(side, later));
-    if (sandbox || found?.info.labels[MIGRATION_LABEL] === plan.migrationId) await found?.destroy(later);
-  });
-  let sandbox = existing?.info.state === "running" ? existing : undefined;
-  if (sandbox) return sandbox;
-  await existing?.destroy(operation);
-  operation.onProgress?.({ phase: `create ${label}` });
-  side.log?.info({ target: label, image: plan.image }, `Creating ${label}`);
-  const { ports, labels } = portsSpec(plan.ports);
-  const spec: SandboxSpec = {
-    name: address.name,
-    image: plan.image,
-    workspace: address.workspace,
-    ports,
-    labels: {
-      ...labels,
-      ...(plan.container && { [DEVCONTAINER_LABEL]: plan.container.name }),
-      [MANAGED_LABEL]: "true",
-      [MIGRATION_LABEL]: plan.migrationId,
-    },
-    options: plan.providerOptions ?? {},
-    launch: plan.handOver.launch,
-    engine: (architecture) => loadEngine(architecture, operationOf(operation)),
-  };
-  sandbox = await side.provider.create(spec, operation).catch(async (error) => {
-    // What an interrupted run asked for may have been made since we looked.
-    const isTaken = plan.resumed && error instanceof BentoError && error.code === "CONFLICT";
-    const late = isTaken ? await awaitSandbox(side, operation) : undefined;
-    if (late?.info.labels[MIGRATION_LABEL] !== plan.migrationId) throw error;
-    await late.destroy(operation);
-    return side.provider.create(spec, operation);
-  });
-  return sandbox;
-}
-
-async function awaitSandbox(side: Side, operation: Operation): Promise<Sandbox | undefined> {
-  for (const limit = Date.now() + LATE_SANDBOX_MS; ; await sleep(LATE_SANDBOX_POLL_MS)) {
-    const found = await findSandbox(side, operation);
-    if (found || Date.now() >= limit) return found;
-  }
 }
 
 export function withheldBy(

@@ -5,7 +5,7 @@ import { SETTINGS_FILE } from "../../core/config/settings.ts";
 import { BentoError } from "../../core/errors.ts";
 import { parseRemote, repositoryName } from "../../core/oci/reference.ts";
 import { envOf, type Operation } from "../../core/operation.ts";
-import type { Replies } from "../../endpoint/protocol.ts";
+import type { Replies } from "../../endpoint/replies.ts";
 import type { TrustedWorkspace } from "../migration/hand-over.ts";
 import type { ConnectedSide, ControllerOptions, Side } from "../side.ts";
 import { borrowLogin, checkLastingLogin, type LoginChoices, SHARE_LOGIN_HINT } from "./logins.ts";

@@ -1,5 +1,6 @@
 import type { Operation } from "../../core/operation.ts";
-import type { BlobRef, Destination, Incoming, Outgoing, ReadyBlob, Requests } from "../../endpoint/protocol.ts";
+import type { BlobRef, Destination, Incoming, ReadyBlob, Requests } from "../../endpoint/protocol.ts";
+import type { Outgoing } from "../../endpoint/replies.ts";
 import type { ConnectedSide } from "../side.ts";
 import { Prefetcher } from "./prefetch.ts";
 import { partBytesFor, relay } from "./relay.ts";

@@ -82,8 +82,8 @@ export interface Label {
   mounts?: MountId[] | undefined;
   /** Paths that could not be read, and are not in the checkpoint. */
   unreadable?: string[] | undefined;
-  /** The record of the sandbox's system changes, which is in an attachment, and the vault ids that it uses. */
-  system?: { digest: string; size: number; sealed: string[] } | undefined;
+  /** The record of the sandbox's system changes, which is in an attachment, the vault ids that it uses, and its base image. */
+  system?: { digest: string; size: number; sealed: string[]; image?: string | undefined } | undefined;
   scrubRecords?: ScrubRecord[] | undefined;
   /** Go bento's other keys: remote, layers, hooks, ignore, retention. */
   [other: string]: unknown;
@@ -111,7 +111,7 @@ const labelSchema = z.looseObject({
   away: z.optional(z.object({ settingsFile: z.optional(z.boolean()), ignoreText: text })),
   status: text,
   scannedWith: text,
-  system: z.optional(z.object({ digest: digestSchema, size: z.int(), sealed: strings })),
+  system: z.optional(z.object({ digest: digestSchema, size: z.int(), sealed: strings, image: text })),
   rules: z.optional(
     z.object({
       ignore: strings,

@@ -17,18 +17,11 @@ function packageNames(paths: string[]): string[] {
   return packagesAmong(paths).flatMap(({ name, isDependency }) => (isDependency ? [] : name));
 }
 
-/** What deleting this sandbox would lose outside the workspace, as an item for `withheld`. */
-export function describeUncarried(workspace: Workspace, isSaved: boolean, operation: Operation): string | undefined {
+/** What a save of the system changes lacks, as an item for `withheld`. */
+export function describeUncarried(workspace: Workspace, operation: Operation): string | undefined {
   const root = openRoot(workspace);
-  const { files, othersChanges } = scanSystem(root, operation);
-  if (isSaved) {
-    const paths = list(othersChanges.map((path) => `/${path}`));
-    return paths ? `${paths} (user ${root.uid} cannot carry them; system.ignore gives them up)` : undefined;
-  }
-  const packages = list(
-    packageNames([...files.filter((file) => !isCopyOfImage(root, file)).map(({ path }) => path), ...othersChanges]),
-  );
-  return packages ? `the packages ${packages} (--system carries them, and --no-system gives them up)` : undefined;
+  const paths = list(scanSystem(root, operation).othersChanges.map((path) => `/${path}`));
+  return paths ? `${paths} (user ${root.uid} cannot carry them; system.ignore gives them up)` : undefined;
 }
 
 function isCopyOfImage(root: Root, { path, mtimeUs }: ChangedFile): boolean {

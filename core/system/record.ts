@@ -70,7 +70,7 @@ export type SystemLabel = NonNullable<Label["system"]>;
 
 export async function writeSystemRecord(store: Store, record: SystemRecord): Promise<SystemLabel> {
   const { digest, size } = await store.putBlob(gzipSync(JSON.stringify(record)), RECORD_TYPE);
-  return { digest, size, sealed: record.sealed.map(({ id }) => id) };
+  return { digest, size, sealed: record.sealed.map(({ id }) => id), image: record.image };
 }
 
 export function readSystemRecord(store: Store, { digest }: Pick<BlobRef, "digest">): SystemRecord {

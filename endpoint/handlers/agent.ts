@@ -12,7 +12,8 @@ import type { Env } from "../../core/operation.ts";
 import { extensionContext } from "../../core/workspace/scan.ts";
 import { readPrompt } from "../../sidecar/workload/agent.ts";
 import type { LaunchRecord } from "../../sidecar/workload/launch-record.ts";
-import type { Replies, Requests } from "../protocol.ts";
+import type { Requests } from "../protocol.ts";
+import type { Replies } from "../replies.ts";
 import { type OwnSide, workspaceOf } from "../side.ts";
 
 const USUAL_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";

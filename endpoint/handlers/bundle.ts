@@ -24,15 +24,8 @@ import { decodeRecipe, encodeRecipe } from "../../core/oci/recipe.ts";
 import { adoptRecipe } from "../../core/oci/recipe-commit.ts";
 import { digestOf, hexOf } from "../../core/oci/spec.ts";
 import type { Store } from "../../core/oci/store.ts";
-import {
-  type BlobRef,
-  type Incoming,
-  MAX_INLINE_BYTES,
-  type Outgoing,
-  partFile,
-  type Replies,
-  type Requests,
-} from "../protocol.ts";
+import { type BlobRef, type Incoming, MAX_INLINE_BYTES, partFile, type Requests } from "../protocol.ts";
+import type { Outgoing, Replies } from "../replies.ts";
 import { type OwnSide, workspaceOf } from "../side.ts";
 
 const CHUNK_BYTES = 1024 * 1024;

@@ -16,7 +16,8 @@ import {
   runtimeFile,
 } from "../../sidecar/workload/launch-record.ts";
 import { retireSidecar, startSidecar } from "../../sidecar/workload.ts";
-import { type LaunchRequest, LEASE_MS, type Replies, type Requests } from "../protocol.ts";
+import { type LaunchRequest, LEASE_MS, type Requests } from "../protocol.ts";
+import type { Replies } from "../replies.ts";
 import { type OwnSide, workspaceOf } from "../side.ts";
 
 const SETTLE_POLL_MS = 50;

@@ -5,7 +5,8 @@ import { BentoError } from "../../core/errors.ts";
 import { loadCheckpoint } from "../../core/format/manifest.ts";
 import { lineageOf } from "../../core/sync/lineage.ts";
 import { readHops } from "../../core/workspace/hops.ts";
-import { MAX_CHANGES, MAX_LISTED, type Replies, type Requests } from "../protocol.ts";
+import { MAX_CHANGES, MAX_LISTED, type Requests } from "../protocol.ts";
+import type { Replies } from "../replies.ts";
 import { type OwnSide, workspaceOf } from "../side.ts";
 
 export async function ancestry(side: OwnSide): Promise<Replies["ancestry"]> {

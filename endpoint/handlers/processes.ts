@@ -11,7 +11,8 @@ import {
   thawWorkload,
   type WorkloadOptions,
 } from "../../sidecar/workload.ts";
-import { LEASE_MS, MAX_LISTED, type Replies, type Requests } from "../protocol.ts";
+import { LEASE_MS, MAX_LISTED, type Requests } from "../protocol.ts";
+import type { Replies } from "../replies.ts";
 import type { OwnSide } from "../side.ts";
 import { removeBundles } from "./bundle.ts";
 import { giveUpLock } from "./lock.ts";

@@ -2,7 +2,8 @@ import { execFile } from "node:child_process";
 import { BentoError, errno } from "../../core/errors.ts";
 import { selfCommand } from "../../core/self.ts";
 import { MAX_OUTPUT_BYTES } from "../../providers/provider.ts";
-import type { Replies, Requests } from "../protocol.ts";
+import type { Requests } from "../protocol.ts";
+import type { Replies } from "../replies.ts";
 import type { OwnSide } from "../side.ts";
 
 export function run({ dir, env, signal }: OwnSide, { args }: Requests["run"]): Promise<Replies["run"]> {

@@ -19,7 +19,8 @@ import { isEnvelope } from "../../core/sync/referrers.ts";
 import { fetchCheckpoint, pushCheckpoints } from "../../core/sync/sync.ts";
 import { readHops } from "../../core/workspace/hops.ts";
 import { sidecarRecipients } from "../../sidecar/recipients.ts";
-import { type BlobRef, LEASE_MS, MAX_LISTED, type Outgoing, type Replies, type Requests } from "../protocol.ts";
+import { type BlobRef, LEASE_MS, MAX_LISTED, type Requests } from "../protocol.ts";
+import type { Outgoing, Replies } from "../replies.ts";
 import { type OwnSide, workspaceOf } from "../side.ts";
 import { approveOwnFiles } from "./approved-files.ts";
 import { asDeltas, hold, inlineBundle } from "./bundle.ts";
@@ -109,12 +110,9 @@ async function saveNow(
     : saveWorkspace({ ...operationOf(side), ...request, dir: side.dir, onShard });
 }
 
-export async function compare(
-  side: OwnSide,
-  { digest, namesUncarried }: Requests["compare"],
-): Promise<Replies["compare"]> {
+export async function compare(side: OwnSide, { digest }: Requests["compare"]): Promise<Replies["compare"]> {
   const equal = (await saveNow(side, false)).digest === digest;
-  return { equal, uncarried: namesUncarried && side.sandbox ? await findUncarried(side) : undefined };
+  return { equal, uncarried: side.system ? await findUncarried(side) : undefined };
 }
 
 export async function resolve(side: OwnSide, { ref }: Requests["resolve"]): Promise<Replies["resolve"]> {
@@ -131,6 +129,7 @@ export async function resolve(side: OwnSide, { ref }: Requests["resolve"]): Prom
     workspaceId: label.workspaceId ?? workspaceId,
     settings: await settingsOf(side, label),
     repository,
+    image: label.system?.image,
   };
 }
 

@@ -29,14 +29,7 @@ export async function noteLeftBehind(side: OwnSide): Promise<void> {
 }
 
 export async function findUncarried(side: OwnSide): Promise<string | undefined> {
-  const { describeUncarried } = await import("../../core/system/left-behind.ts");
-  try {
-    return describeUncarried(workspaceOf(side), side.system !== undefined, side);
-  } catch (error) {
-    // Some sandboxes cannot tell what has changed.
-    if (!side.system && error instanceof BentoError && error.code === "USAGE") return undefined;
-    throw error;
-  }
+  return (await import("../../core/system/left-behind.ts")).describeUncarried(workspaceOf(side), side);
 }
 
 /** Runs before the workspace is opened, so that a refusal changes nothing. */

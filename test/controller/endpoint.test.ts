@@ -3,7 +3,8 @@ import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { connectEndpoint } from "../../controller/engine/client.ts";
 import { BentoError, exitCodes } from "../../core/errors.ts";
-import { type Method, replySchemas } from "../../endpoint/protocol.ts";
+import type { Method } from "../../endpoint/protocol.ts";
+import { replySchemas } from "../../endpoint/replies.ts";
 import { MAX_OUTPUT_BYTES } from "../../providers/provider.ts";
 
 const digest = `sha256:${"a".repeat(64)}`;

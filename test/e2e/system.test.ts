@@ -64,6 +64,9 @@ describeWith(["docker", "registry", "skopeo"], "system changes", () => {
     const untrusted = await machine.bento(["migrate", back, four, "--system", "--image", busyboxImage()]);
     expect(untrusted).toMatchObject({ code: 7, stderr: expect.stringContaining("--trust") });
 
+    await machine.json(["open", "latest", four, "--system", "--trust"], { cwd: back });
+    expect(await inside(four.slice("docker://".length), "cat /srv/later")).toBe("later");
+
     const [loaded, pushed] = [uniqueName("made"), `${services.registry}/${uniqueName("made")}`];
     onTestFinished(async () => void (await docker(["rmi", "--force", loaded, pushed]).catch(() => {})));
     await machine.json(["image", "latest", `docker://${loaded}`], { cwd: back });
@@ -98,10 +101,9 @@ describeWith(["docker", "registry", "skopeo"], "system changes", () => {
     const unable = await machine.migrate(one, two, "--system", "-o", "user=agent");
     expect(unable).toMatchObject({ code: 7, stderr: expect.stringContaining("cannot be written here") });
     expect([await stateOf(one), await stateOf(two)]).toEqual(["running", "absent"]);
-    const plain = await machine.migrate(one, two, "--remove-source");
+    const plain = await machine.migrate(one, two);
     expect(plain).toMatchObject({
-      code: 7,
-      stdout: expect.stringContaining("the packages tool"),
+      code: 0,
       stderr: expect.stringMatching(/stay behind: tool \(\d+ changed files in \/etc/),
     });
     await docker(["kill", one]);

@@ -9,6 +9,7 @@ import { BentoError, errno } from "../../../core/errors.ts";
 import { connectSidecar } from "../../../sidecar/client.ts";
 import { cannotRun } from "../../../sidecar/workload/child.ts";
 import { workloadEnvironment } from "../../../sidecar/workload/environment.ts";
+import { readLaunchRecord } from "../../../sidecar/workload/launch-record.ts";
 import { readLog, requireLog } from "../../../sidecar/workload/output.ts";
 import { workloadStatus } from "../../../sidecar/workload.ts";
 import { invocation, wholeNumber } from "../../command.ts";
@@ -92,7 +93,9 @@ async function restart(command: Command): Promise<void> {
   const sidecar = await connectSidecar(dir, process.env);
   if (!sidecar) {
     throw new BentoError("NOT_FOUND", `No sidecar runs in ${dir}`, {
-      hint: "A workload that bento did not start is restarted by its provider.",
+      hint: readLaunchRecord(dir, process.env)?.released
+        ? "Its workload has been migrated away. Restart it where it is now, or migrate it back."
+        : "A workload that bento did not start is restarted by its provider.",
     });
   }
   const program = command.args.length > 0 ? command.args : (await workloadStatus({ ...operation, dir })).command;
