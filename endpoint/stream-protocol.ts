@@ -30,3 +30,6 @@ export const streamMessageSchema = z.object({
 });
 
 export type StreamMessage = z.infer<typeof streamMessageSchema>;
+
+/** Where the next read of a workload's log starts. */
+export const logPositionSchema = z.object({ next: z.int().check(z.gte(0)) });

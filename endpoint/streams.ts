@@ -15,7 +15,6 @@ import { LEAVE_ALTERNATE_SCREEN, RESET_MODES } from "../sidecar/terminal/modes.t
 import { onResize, spawnOnPty } from "../sidecar/terminal/pty.ts";
 import type { Farewell } from "../sidecar/terminal/terminal.ts";
 import { workloadEnvironment } from "../sidecar/workload/environment.ts";
-import { logPositionSchema } from "../sidecar/workload/log-position.ts";
 import { readMove } from "../sidecar/workload/move.ts";
 import { readLog, requireLog } from "../sidecar/workload/output.ts";
 import type { StreamRequest, TerminalSize } from "./stream-protocol.ts";
@@ -49,7 +48,7 @@ function serve(channel: Channel, request: StreamRequest, where: Where): Promise<
     case "run":
       return run(channel, request, where);
     case "logs":
-      return followLog(channel, logPositionSchema.safeParse(request).data?.next, where);
+      return followLog(channel, request.next, where);
     case "connect":
       return connectToPort(channel, request.port);
     case "watch":

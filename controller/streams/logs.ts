@@ -4,7 +4,7 @@ import { textOnly } from "../../core/control-sequences.ts";
 import { withBentoErrors } from "../../core/errors.ts";
 import { SIDECAR_LINE } from "../../core/log.ts";
 import type { StreamMessage } from "../../endpoint/stream-protocol.ts";
-import { logPositionSchema } from "../../sidecar/workload/log-position.ts";
+import { logPositionSchema } from "../../endpoint/stream-protocol.ts";
 import { remoteError } from "../engine/remote-error.ts";
 import { runningSandbox, type SandboxOptions, workloadCommand } from "../fleet/running-sandbox.ts";
 import { following, openChannel } from "./connection.ts";

@@ -1,9 +1,13 @@
 // A database outside the workspace is sound only if all its files are saved as they were at one instant.
-import type { OwnSaveOptions } from "../checkpoint/save/types.ts";
+import type { Operation } from "../operation.ts";
 import { childOf } from "./record.ts";
 import { namesAt, statAt } from "./root.ts";
 
-export type Freezing = Pick<OwnSaveOptions, "freezeWriters" | "frozen" | "onNote">;
+/** As in a save's options. */
+export interface Freezing extends Operation {
+  freezeWriters?: ((dir: string) => Promise<(() => void) | undefined>) | undefined;
+  frozen?: boolean | undefined;
+}
 
 interface Pass {
   /** The data directories of servers. */
