@@ -10,7 +10,7 @@ import { openClient, type RegistryClient } from "./client.ts";
 import { failureOf, readRefusal } from "./failure.ts";
 import { withMovableTags } from "./immutable-tags.ts";
 import { readLimitOf } from "./read-limit.ts";
-import { isRateLimit, RateLimitError, retrying } from "./retry.ts";
+import { isRateLimit, RateLimitError, retrying, TransientError } from "./retry.ts";
 import { bufferBody, type HttpResponse } from "./transport.ts";
 
 /** Docker's types too: a registry hides a tag whose type is not accepted, and we would think the tag unused. */
@@ -135,6 +135,8 @@ export function openRegistry(
     const refusal = await readRefusal(response);
     const failure = await failureOf(response, `store the manifest ${tag ?? digest}`, refusal);
     const lacksBlobs = refusal.codes.some((code) => code.endsWith("BLOB_UNKNOWN"));
+    // While another client finishes uploading the same blob, distribution can read its link half written.
+    if (lacksBlobs && refusal.codes.includes("DIGEST_INVALID")) throw new TransientError(failure.message);
     throw lacksBlobs ? new BentoError("NOT_FOUND", failure.message) : failure;
   }
 

@@ -169,3 +169,19 @@ describeWith(["registry"], "a limit on manifest reads", () => {
     },
   );
 });
+
+describeWith(["registry"], "a blob that another client is uploading too", () => {
+  test("does not fail a push, however it makes the registry stumble over a manifest", async () => {
+    const front = await interpose(services.registry);
+    const errors = ["DIGEST_INVALID", "MANIFEST_BLOB_UNKNOWN"].map((code) => ({ code, message: code }));
+    let refusals = 2;
+    front.handle = ({ line, response, pass }) => {
+      if (!/^PUT .*\/manifests\//.test(line) || refusals-- <= 0) return pass();
+      response.writeHead(400, { "content-type": "application/json" }).end(JSON.stringify({ errors }));
+    };
+    const a = peer(`${front.host}/${uniqueName("app")}`);
+    await a.commit("one");
+    await a.push();
+    expect(await a.remoteTags()).toEqual(a.tags());
+  });
+});
