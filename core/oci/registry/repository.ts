@@ -82,10 +82,18 @@ export function openRegistry(
     return digestOf(bytes) === digest ? { digest, bytes, mediaType: mediaTypeOf(head) } : undefined;
   }
 
+  /** Optional reads get the allowance in the order in which they were asked for, whichever lookup ends first. */
+  let lastTurn: Promise<unknown> = Promise.resolve();
+
   async function readManifest(ref: string, { optional }: ReadOptions = {}): Promise<RawManifest | undefined> {
-    const copy = readLimit.applies ? await retrying(operation, () => getCopy(ref)) : undefined;
+    const lookup = readLimit.applies ? retrying(operation, () => getCopy(ref)) : undefined;
+    const turn = Promise.all([lookup, optional && lastTurn]).then(([copy]) => {
+      if (copy || !optional || readLimit.takeOptional()) return copy;
+      throw new RateLimitError(`${reference.host} limits manifest reads`);
+    });
+    if (optional) lastTurn = turn.catch(() => {});
+    const copy = await turn;
     if (copy) return copy === "absent" ? undefined : copy;
-    if (optional && !readLimit.takeOptional()) throw new RateLimitError(`${reference.host} limits manifest reads`);
     return retrying(operation, () => getManifest(ref)).catch((error: unknown) => {
       if (isRateLimit(error)) readLimit.noteUsedUp();
       throw error;
