@@ -107,6 +107,7 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
   const copies: string[] = [];
   const history: SourceHistory = { lines: [], hops: [], lacked: [], repository: route.repository };
   const isNew = created || hello.isEmpty;
+  const isUnused = created && connected.isolated;
   let backup: string | undefined;
   let postponed: string | undefined;
   let launched = false;
@@ -159,7 +160,7 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
           digest,
           incoming,
           again,
-          isUnused: created && connected.isolated,
+          isUnused,
           final,
           needsSecrets,
           related,
@@ -192,7 +193,7 @@ export async function prepareTarget(plan: TargetPlan, cleanup: Cleanup, operatio
     copy: async (digest, incoming, now) => void (await open(digest, incoming, false, now)),
     async check(now) {
       const digest = copies.at(-1);
-      if (digest && created && connected.isolated && sandbox.spawn) await open(digest, undefined, false, now);
+      if (digest && isUnused && sandbox.spawn) await open(digest, undefined, false, now);
     },
     async takeOver(digest, incoming, now) {
       launched = connected.isolated;

@@ -37,7 +37,7 @@ export async function settledShortcut(
   index: FileIndex,
   rules: Rules,
   maySkip: (layer: string, shards: IndexedShard[]) => boolean,
-  memory: SurveyMemory = {},
+  memory?: SurveyMemory,
 ): Promise<Shortcut> {
   const { store, settings } = workspace;
   const isCandidate = (name: string): boolean => {
@@ -79,11 +79,13 @@ async function survey(
   { dir, store }: Workspace,
   index: FileIndex,
   candidates: string[],
-  memory: SurveyMemory,
+  memory: SurveyMemory | undefined,
 ): Promise<{ surveys: Survey[]; hasChanged(group: number): boolean }> {
   const shards = index.shards.filter(({ layer }) => candidates.includes(layer)).sort((a, b) => b.files - a.files);
-  const key = JSON.stringify([dir, candidates, shards.map(({ digest, times }) => [digest, times]).sort()]);
-  if (memory.last?.shards === key) return { surveys: memory.last.surveys, hasChanged: () => false };
+  const key = !memory
+    ? ""
+    : JSON.stringify([dir, candidates, shards.map(({ digest, times }) => [digest, times]).sort()]);
+  if (memory?.last?.shards === key) return { surveys: memory.last.surveys, hasChanged: () => false };
   const progress = new Int32Array(new SharedArrayBuffer(4 * (1 + candidates.length)));
   const describe = ({ digest, stamps, times, layer }: IndexedShard): SurveyJob["shards"][number] => {
     return { listing: listingPath(store, digest), stamps, times, group: candidates.indexOf(layer) };
@@ -91,7 +93,7 @@ async function survey(
   const threads = Math.ceil(shards.reduce((sum, { files }) => sum + files, 0) / FILES_PER_THREAD);
   const job = { prefix: prefixFor(dir), shards: shards.map(describe), folderCounts: index.folderCounts, progress };
   const surveys = shards.length === 0 ? [] : await runEverywhere("survey", job, threads);
-  memory.last = progress.subarray(1).includes(1) ? undefined : { shards: key, surveys };
+  if (memory) memory.last = progress.subarray(1).includes(1) ? undefined : { shards: key, surveys };
   return { surveys, hasChanged: (group) => progress[1 + group] !== 0 };
 }
 

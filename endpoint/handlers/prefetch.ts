@@ -13,9 +13,10 @@ import { bundleFile, readParts } from "./bundle.ts";
 let early: EarlyStaging | undefined;
 
 export function earlyStagingOf(side: OwnSide): EarlyStaging {
+  if (early) return early;
   const workspace = workspaceOf(side);
   // Without the signal, which has aborted by the time that a lost controller's files are removed.
-  early ??= new EarlyStaging(workspace, side, (work) => withWorkspaceLock(workspace, {}, work));
+  early = new EarlyStaging(workspace, side, (work) => withWorkspaceLock(workspace, {}, work));
   return early;
 }
 

@@ -1,5 +1,5 @@
 import { join } from "node:path";
-import { snapshotDatabase } from "../../extensions/sqlite/snapshot.ts";
+import { SUFFIXES, snapshotDatabase } from "../../extensions/sqlite/snapshot.ts";
 import { isRacy } from "../../format/entry.ts";
 import type { Operation } from "../../operation.ts";
 import { hasChangedSince, type Scan } from "../../workspace/scan.ts";
@@ -9,8 +9,6 @@ const SMALLEST_PAGE = 512;
 const IN_USE_MS = 24 * 60 * 60_000;
 const LOG_SUFFIX = /-(?:wal|journal)$/;
 const DATABASE_NAME = /\.(?:db|db3|sqlite3?|vscdb)$/;
-
-const SUFFIXES = ["", "-wal", "-journal"] as const;
 
 /** The files that may be SQLite databases, where they or their logs are about to be packed. */
 export function databasesAmong(packing: Found[], scan: Scan): Found[] {

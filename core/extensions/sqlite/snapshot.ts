@@ -9,7 +9,7 @@ import { withDatabase } from "./database.ts";
 
 const MAGIC = Buffer.from("SQLite format 3\0");
 const WAL_HEADER_BYTES = 32;
-const SUFFIXES = ["", "-wal", "-journal"] as const;
+export const SUFFIXES = ["", "-wal", "-journal"] as const;
 const PATIENCE_MS = 10_000;
 
 export type DatabaseCopies = Map<(typeof SUFFIXES)[number], string>;
