@@ -1,6 +1,7 @@
 import { type Command, Option } from "commander";
 import type { SaveOptions, SaveResult } from "../../core/checkpoint/save/types.ts";
 import { exitCodes } from "../../core/errors.ts";
+import { warmUpSurvey } from "../../core/workspace/survey-threads.ts";
 import { loadWorkspace } from "../../core/workspace/workspace.ts";
 import { connectSidecar } from "../../sidecar/client.ts";
 import { examples, invocation } from "../command.ts";
@@ -56,6 +57,7 @@ async function saveHere(options: SaveOptions): Promise<SaveResult> {
       return sidecar.save({ message, tag, skipSecretScan }, options);
     }
   }
+  await warmUpSurvey(loadWorkspace(dir, { env: options.env }));
   const { save } = await import("../../core/checkpoint/save/save.ts");
   return save(options);
 }

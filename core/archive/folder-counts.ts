@@ -10,6 +10,16 @@ const KEEP_FOLDER_TIMES = new Set([0xef53, 0x58465342, 0x9123683e, 0x2fc12fc1, 0
 /** The inode, change time in milliseconds and number of names of each folder in turn. */
 export type FolderCounts = Float64Array;
 
+export function joinFolderCounts(parts: FolderCounts[]): FolderCounts {
+  const joined = new Float64Array(parts.reduce((sum, { length }) => sum + length, 0));
+  let start = 0;
+  for (const part of parts) {
+    joined.set(part, start);
+    start += part.length;
+  }
+  return joined;
+}
+
 export interface FolderCount {
   names: number;
   isRepository: boolean;

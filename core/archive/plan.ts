@@ -45,7 +45,8 @@ export function bytesOf(members: Member[]): number {
 
 /** Git's own files change at other times than the source beside them, so the two never share a shard by choice. */
 function kindOf({ layer, path }: Member): string {
-  return `${/(^|\/)\.git\//.test(path) ? "git" : COLD_LAYERS.has(layer) ? "cold" : "hot"}:${layer}`;
+  const isGit = path.includes(".git/") && `/${path}`.includes("/.git/");
+  return `${isGit ? "git" : COLD_LAYERS.has(layer) ? "cold" : "hot"}:${layer}`;
 }
 
 function heatOf(kind: string): number {
@@ -115,11 +116,19 @@ function placePools<M extends Member, Base>(pools: Map<string, M[]>, groups: Gro
 
 /** Cuts files, in path order, into at most `count` runs of like size. Hard links stay with their first name. */
 function cut<M extends Member>(members: M[], count: number): M[][] {
-  const families = groupBy(members.sort(byPath), (member) => member.hardLinkTo ?? member.path);
+  const links = groupBy(
+    members.sort(byPath).filter(({ hardLinkTo }) => hardLinkTo !== undefined),
+    ({ hardLinkTo }) => hardLinkTo,
+  );
+  const placed = new Set<M>();
   const parts: M[][] = [];
   let left = bytesOf(members);
   let room = 0;
-  for (const family of families.values()) {
+  for (const first of members) {
+    if (placed.has(first)) continue;
+    const others = links.size === 0 ? undefined : links.get(first.hardLinkTo ?? first.path);
+    const family = others ? [first, ...others.filter((other) => other !== first && !placed.has(other))] : [first];
+    if (others) for (const member of family) placed.add(member);
     const bytes = bytesOf(family);
     if (parts.length === 0 || (room < bytes / 2 && parts.length < count)) {
       room = left / (count - parts.length);

@@ -1,18 +1,9 @@
-import { once } from "node:events";
-import { createRequire } from "node:module";
-import { availableParallelism } from "node:os";
-import type { Worker } from "node:worker_threads";
-import { BentoError } from "../errors.ts";
 import type { Operation } from "../operation.ts";
-import { standalone } from "../version.ts";
-import { runTask, type Task, type TaskKind, type Tasks, type WorkerReply } from "./tasks.ts";
+import { runTask, type Task, type TaskKind, type Tasks } from "./tasks.ts";
+import { THREADS, warmUpWorkers, withWorker } from "./workers.ts";
 
-/** Each thread costs memory, and past this many the disk is the limit. */
-export const THREADS = Math.min(availableParallelism(), 4);
 /** Less work than this runs on the main thread, because starting a worker would take longer. */
-const INLINE_BYTES = 2 * 1024 * 1024;
-
-const DISMISS_AFTER_MS = 150;
+export const INLINE_BYTES = 2 * 1024 * 1024;
 
 export interface Job<Kind extends TaskKind> {
   job: Tasks[Kind]["job"];
@@ -22,40 +13,18 @@ export interface Job<Kind extends TaskKind> {
   onDone?: (result: Tasks[Kind]["result"]) => Promise<void> | void;
 }
 
-async function startWorker(): Promise<Worker> {
-  const { Worker } = await import("node:worker_threads");
-  const file = standalone ? "./core/archive/worker.ts" : createRequire(import.meta.url).resolve("#worker");
-  // The host program's own flags, such as a loader or --input-type, do not apply to our worker.
-  return new Worker(file, { execArgv: [] });
-}
-
-/** `terminate` can block this thread, so it is delayed. A short command exits before it is called. */
-function dismiss(worker: Worker): void {
-  worker.unref();
-  setTimeout(() => void worker.terminate(), DISMISS_AFTER_MS).unref();
-}
-
-async function ask(worker: Worker, task: Task, stop: Int32Array): Promise<unknown> {
-  worker.postMessage({ ...task, stop });
-  const [reply] = (await once(worker, "message")) as [WorkerReply];
-  if ("error" in reply) throw new BentoError(reply.error.code, reply.error.message, { hint: reply.error.hint });
-  return reply.result;
-}
-
-/** Runs one job on up to `threads` threads at once, this one included. The job shares out its own work. */
+/** Runs one job on `threads` threads at once, this one included. The job shares out its own work. */
 export async function runEverywhere<Kind extends TaskKind>(
   kind: Kind,
   job: Tasks[Kind]["job"],
   threads: number,
 ): Promise<Tasks[Kind]["result"][]> {
   const task = { kind, job } as Task;
-  const workers = await Promise.all(Array.from({ length: Math.min(THREADS, threads) - 1 }, startWorker));
-  try {
-    const answers = workers.map((worker) => ask(worker, task, new Int32Array(1)));
-    return (await Promise.all([...answers, runTask(task, () => {})])) as Tasks[Kind]["result"][];
-  } finally {
-    for (const worker of workers) dismiss(worker);
-  }
+  const workers = threads - 1;
+  // They must have the job before this thread is busy with it.
+  await warmUpWorkers(workers);
+  const answers = Array.from({ length: workers }, () => withWorker((ask) => ask(task, new Int32Array(1))));
+  return (await Promise.all([...answers, runTask(task, () => {})])) as Tasks[Kind]["result"][];
 }
 
 /**
@@ -111,22 +80,13 @@ export async function runQueue<Kind extends TaskKind>(
     }
   }
 
-  async function drainOnWorker(): Promise<void> {
-    const worker = await startWorker();
-    try {
-      await drain((task) => ask(worker, task, stop));
-    } finally {
-      dismiss(worker);
-    }
-  }
-
   signal?.throwIfAborted();
   const abort = (): void => fail(signal?.reason);
   signal?.addEventListener("abort", abort);
   const lanes =
     workers === 0
       ? [drain((task) => runTask(task, () => signal?.throwIfAborted()))]
-      : Array.from({ length: workers }, drainOnWorker);
+      : Array.from({ length: workers }, () => withWorker((ask) => drain((task) => ask(task, stop))));
   await Promise.all(lanes.map((lane) => lane.catch(fail)));
   await Promise.all(followUps);
   signal?.removeEventListener("abort", abort);

@@ -4,7 +4,7 @@ import { hasStamp, type Stamps } from "../format/stamps.ts";
 import { type Times, timeReader } from "../format/times.ts";
 import { decodeName, parentOf, toNative } from "../fs/names.ts";
 import { FolderCounter, type FolderCounts } from "./folder-counts.ts";
-import { ListingColumns } from "./listing.ts";
+import { ListingColumns } from "./listing-file.ts";
 
 const { S_IFDIR, S_IFREG } = constants;
 
@@ -32,7 +32,7 @@ export interface SurveyedFolder {
 export interface Survey {
   /** The workspace's root is among them. */
   folders: SurveyedFolder[];
-  folderCounts: number[];
+  folderCounts: FolderCounts;
 }
 
 export function surveyShards({ prefix, shards, folderCounts, progress }: SurveyJob): Survey {
@@ -46,7 +46,7 @@ export function surveyShards({ prefix, shards, folderCounts, progress }: SurveyJ
     if (!entries || !isAsIndexed(prefix, entries, shard, counter, folders)) Atomics.store(progress, 1 + group, 1);
     for (const folder of folders.values()) surveyed.push(folder);
   }
-  return { folders: surveyed, folderCounts: counter.counts };
+  return { folders: surveyed, folderCounts: Float64Array.from(counter.counts) };
 }
 
 function isAsIndexed(

@@ -1,6 +1,6 @@
 import type { ErrorCode } from "../errors.ts";
 import type { PackedShard, PackJob } from "./pack.ts";
-import type { Survey, SurveyJob } from "./survey.ts";
+import { type Survey, type SurveyJob, surveyShards } from "./survey.ts";
 import type { UnpackedShard, UnpackJob } from "./unpack.ts";
 
 /** The work that can run on a worker thread: each kind's job and result. */
@@ -24,7 +24,7 @@ export async function runTask(task: Task, checkAborted: () => void): Promise<Tas
     case "pack":
       return (await import("./pack.ts")).packShard(task.job, checkAborted);
     case "survey":
-      return (await import("./survey.ts")).surveyShards(task.job);
+      return surveyShards(task.job);
     case "unpack":
       return (await import("./unpack.ts")).unpackShard(task.job, checkAborted);
   }

@@ -44,7 +44,7 @@ export interface UnpackJob {
   count?: EntryCount | undefined;
   /** Where files are written. Without it the shard is only listed and compared. */
   staging?: Staging | undefined;
-  /** The files to write, each with the path to stage it as; all of them when absent. */
+  /** The files to write, each with the path to stage it as. When absent: all of them, and the folders too. */
   write?: Map<string, string> | undefined;
   /** Files to compare instead, each with the path on disk to compare it with. */
   compare?: Map<string, string> | undefined;
@@ -172,7 +172,7 @@ function comparer(onDisk: string, size: number, onDifference: () => void): FileS
   };
 }
 
-/** Stages or compares a shard's regular files. Directories and links are left to the caller, who sees all shards. */
+/** Stages or compares a shard's regular files. Links and folders' modes are left to the caller, who sees all shards. */
 export async function unpackShard(job: UnpackJob, checkAborted: () => void): Promise<UnpackedShard> {
   const { staging, write, compare } = job;
   const makeFolder = staging && folderMaker(staging);
@@ -185,6 +185,10 @@ export async function unpackShard(job: UnpackJob, checkAborted: () => void): Pro
     const { path } = entry;
     const mtimeUs = nextTime && entry.type !== "directory" ? nextTime() : entry.mtimeUs;
     const onDisk = compare?.get(path);
+    if (entry.type === "directory" && !write && makeFolder) {
+      assertNameFits(path);
+      makeFolder(path);
+    }
     if (entry.type !== "file" || contentOf) return undefined;
     if (onDisk !== undefined) {
       open = comparer(onDisk, entry.size, () => differing.push(path));

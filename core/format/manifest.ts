@@ -2,7 +2,8 @@ import { BentoError } from "../errors.ts";
 import { annotations, type Descriptor, type Manifest, mediaTypes, parseManifest } from "../oci/spec.ts";
 import type { Store } from "../oci/store.ts";
 import { type Label, parseConfig } from "./label.ts";
-import { decodeTimesLayer, type Times } from "./times.ts";
+import type { Times } from "./times.ts";
+import { decodeTimesLayer } from "./times-layer.ts";
 
 /** Written by this release. Go bento writes 0.3.0. A reader refuses a higher major version. */
 export const FORMAT_VERSION = "1.0.0";

@@ -82,3 +82,8 @@ export function listDirectoryRecords(store: Store): DirectoryRecord[] {
   const names = existsSync(folder) ? readdirSync(folder).filter((name) => name.endsWith(".json")) : [];
   return names.flatMap((name) => readRecordFile(store.statePath("directories", name)) ?? []);
 }
+
+/** Where a directory's file index is cached. */
+export function indexPath(store: Store, dir: string): string {
+  return store.statePath("cache", "indexes", directoryKey(dir));
+}

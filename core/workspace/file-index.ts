@@ -8,7 +8,7 @@ import type { Stamps } from "../format/stamps.ts";
 import { withTimes } from "../format/times.ts";
 import { readCacheFile, writeCacheFile } from "../fs/cache-file.ts";
 import type { Store } from "../oci/store.ts";
-import { directoryKey } from "./directory-record.ts";
+import { indexPath } from "./directory-record.ts";
 
 // The index says of each file: "while it has this stamp, it equals this entry of this shard".
 // Such a claim never becomes false, so an index may be old or missing, but not wrong.
@@ -54,10 +54,6 @@ export interface FileIndex {
 
 interface IndexHeader extends Omit<FileIndex, "shards" | "folderCounts"> {
   shards: (ShardFacts & { slots: number })[];
-}
-
-function indexPath(store: Store, dir: string): string {
-  return store.statePath("cache", "indexes", directoryKey(dir));
 }
 
 export function indexShard(

@@ -37,7 +37,7 @@ export interface Scan extends Walk {
   sessions: Label["sessions"];
   /** Shards of the layers that are unchanged, or were not asked for. `found` has none of their files. */
   unseen: IndexedShard[];
-  unseenFolders: Set<string>;
+  unseenFolders: Shortcut["folders"];
   folderCounts: FolderCounts;
   liveFolders: LiveFolder[];
   looksAt(layer: string): boolean;

@@ -1,25 +1,24 @@
 import { lstatSync } from "node:fs";
+import { joinFolderCounts } from "../archive/folder-counts.ts";
 import { listingPath } from "../archive/listing.ts";
 import { runEverywhere } from "../archive/pool.ts";
-import type { Survey, SurveyedFolder, SurveyJob } from "../archive/survey.ts";
+import type { Survey, SurveyJob } from "../archive/survey.ts";
 import { parentOf, toNative } from "../fs/names.ts";
 import type { FileIndex, IndexedShard } from "./file-index.ts";
 import { hasOutsidePatterns, isScannedLayer, type Matcher, matcherFor, type Rules } from "./rules.ts";
 import { NO_SHORTCUT, type Shortcut } from "./shortcut.ts";
+import { surveyThreads } from "./survey-threads.ts";
 import type { Walk } from "./walk.ts";
 import type { Workspace } from "./workspace.ts";
 
 // Dependencies are most of a workspace's files, and rarely change. Before walking them, all threads stat what the
 // index lists and count the names in each folder. If all is as it was, the walk need not enter those folders.
 
-/** Below this, starting a thread costs more than it saves. */
-const FILES_PER_THREAD = 5000;
-
 /** A layer whose own folders match the index. */
 interface SettledLayer {
   name: string;
   /** Its own folders, and those that lead to them. */
-  folders: Set<string>;
+  folders: ReadonlyMap<string, unknown>;
   /** How many of its files are in other layers' folders. The walk checks that this count has not changed. */
   looseFiles: number;
   ignored: string[];
@@ -56,16 +55,17 @@ export async function settledShortcut(
   const matcher = matcherFor(rules);
   const settled: SettledLayer[] = [];
   for (const [group, name] of candidates.entries()) {
-    const own = surveys.flatMap(({ folders }) => folders.filter((folder) => folder.group === group));
-    const layer = hasChanged(group) ? undefined : accountFor(workspace.dir, name, own, index.ignored, matcher);
+    const layer = hasChanged(group)
+      ? undefined
+      : accountFor(workspace.dir, name, group, surveys, index.ignored, matcher);
     if (!layer) break;
     settled.push(layer);
   }
   if (settled.length === 0) return NO_SHORTCUT;
   return {
     skips: (layer) => settled.some(({ name }) => name === layer),
-    folders: new Set(settled.flatMap(({ folders }) => [...folders])),
-    folderCounts: Float64Array.from(surveys.flatMap(({ folderCounts }) => folderCounts)),
+    folders: { has: (path) => settled.some(({ folders }) => folders.has(path)) },
+    folderCounts: joinFolderCounts(surveys.map(({ folderCounts }) => folderCounts)),
     holds: (walk) => !settled.some((layer) => hasGrown(layer, walk)),
     unwalked: () => ({
       ignored: settled.flatMap(({ ignored }) => ignored),
@@ -90,7 +90,7 @@ async function survey(
   const describe = ({ digest, stamps, times, layer }: IndexedShard): SurveyJob["shards"][number] => {
     return { listing: listingPath(store, digest), stamps, times, group: candidates.indexOf(layer) };
   };
-  const threads = Math.ceil(shards.reduce((sum, { files }) => sum + files, 0) / FILES_PER_THREAD);
+  const threads = surveyThreads(shards.reduce((sum, { files }) => sum + files, 0));
   const job = { prefix: prefixFor(dir), shards: shards.map(describe), folderCounts: index.folderCounts, progress };
   const surveys = shards.length === 0 ? [] : await runEverywhere("survey", job, threads);
   if (memory) memory.last = progress.subarray(1).includes(1) ? undefined : { shards: key, surveys };
@@ -111,39 +111,40 @@ function prefixFor(dir: string): string {
 function accountFor(
   dir: string,
   name: string,
-  surveyed: SurveyedFolder[],
+  group: number,
+  surveys: Survey[],
   wasIgnored: string[],
   matcher: Matcher,
 ): SettledLayer | undefined {
-  const folders = new Map<string, SurveyedFolder>();
-  for (const folder of surveyed) {
-    const same = folders.get(folder.path);
-    if (same) same.files += folder.files;
-    else folders.set(folder.path, { ...folder });
-  }
-
-  const layer: SettledLayer = { name, folders: new Set(folders.keys()), looseFiles: 0, ignored: [], repositories: [] };
-  const unexplained = new Map<string, number>();
-  const explain = (parent: string): boolean => {
-    const count = unexplained.get(parent);
-    if (count !== undefined) unexplained.set(parent, count - 1);
-    return count !== undefined;
-  };
+  /** For the layer's own folders, how many names are not explained yet. */
+  const folders = new Map<string, { unexplained: number } | undefined>();
+  const layer: SettledLayer = { name, folders, looseFiles: 0, ignored: [], repositories: [] };
   // Each shard lists parents before children, so a folder's parent has been seen.
-  for (const { path, names, files, isRepository } of folders.values()) {
-    if (path !== "" && (explain(parentOf(path)) || matcher.layerOf(path, true) === name)) {
-      unexplained.set(path, names - files);
-      if (isRepository) layer.repositories.push(path);
-    } else {
-      layer.looseFiles += files;
+  for (const survey of surveys) {
+    for (const surveyed of survey.folders) {
+      if (surveyed.group !== group) continue;
+      const { path, files } = surveyed;
+      let own = folders.get(path);
+      if (!own && !folders.has(path)) {
+        const parent = folders.get(parentOf(path));
+        if (parent) parent.unexplained--;
+        if (parent || (path !== "" && matcher.layerOf(path, true) === name)) own = { unexplained: surveyed.names };
+        if (own && surveyed.isRepository) layer.repositories.push(path);
+        folders.set(path, own);
+      }
+      if (own) own.unexplained -= files;
+      else layer.looseFiles += files;
     }
   }
   for (const path of wasIgnored) {
-    if (!unexplained.has(parentOf(path))) continue;
-    const stat = lstatSync(toNative(`${dir}/${path}`), { throwIfNoEntry: false });
-    if (stat && matcher.isIgnored(path, stat.isDirectory()) && explain(parentOf(path))) layer.ignored.push(path);
+    const parent = folders.get(parentOf(path));
+    const stat = parent && lstatSync(toNative(`${dir}/${path}`), { throwIfNoEntry: false });
+    if (!parent || !stat || !matcher.isIgnored(path, stat.isDirectory())) continue;
+    parent.unexplained--;
+    layer.ignored.push(path);
   }
-  return [...unexplained.values()].every((count) => count === 0) ? layer : undefined;
+  for (const own of folders.values()) if (own && own.unexplained !== 0) return undefined;
+  return layer;
 }
 
 /** Whether the walk of the rest found anything of this layer that the index lacks. */

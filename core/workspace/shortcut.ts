@@ -8,7 +8,7 @@ import type { Walk } from "./walk.ts";
 export interface Shortcut {
   skips(layer: string): boolean;
   /** The folders in the skipped layers' shards. */
-  folders: Set<string>;
+  folders: Pick<Set<string>, "has">;
   /** For the next index, if the skipped layers' folders were counted. */
   folderCounts?: FolderCounts;
   /** What the walk would have found in the folders that it did not enter. */

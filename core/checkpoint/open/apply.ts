@@ -29,8 +29,7 @@ function lstatIfPresent(path: string | Buffer): fs.Stats | undefined {
 export function changedSinceScan({ dir, scan }: Existing, plan: Plan): string | undefined {
   const { found, skipped } = scan;
   const leaving = new Set(plan.deletes.map(({ ino }) => ino));
-  const paths = [...plan.deletes.map(({ path }) => path), ...[...plan.writes].map(({ entry }) => entry.path)];
-  return paths.find((path) => {
+  const hasChanged = (path: string): boolean => {
     const parent = parentOf(path);
     if (isOutside(path) || (parent !== "" && found.get(parent)?.type !== "directory")) return false;
     const [before, now] = [found.get(path), lstatIfPresent(native(dir, path))];
@@ -38,12 +37,19 @@ export function changedSinceScan({ dir, scan }: Existing, plan: Plan): string | 
     if (!before) return now !== undefined && !leaving.has(now.ino) && !skipped.includes(path);
     if (before.type === "directory") return now !== undefined && !now.isDirectory();
     return now !== undefined && !(now.ino === before.ino && sameTime(now.ctimeMs * 1000, before.ctimeUs));
-  });
+  };
+  for (const { path } of plan.deletes) if (hasChanged(path)) return path;
+  for (const { entry } of plan.writes) if (hasChanged(entry.path)) return entry.path;
+  return undefined;
 }
 
 /** Moves what is staged into place. Returns the files that were renamed one by one, which changes their stamps. */
 export function applyPlan({ dir, scan }: Existing, staging: Staging, plan: Plan): Wanted[] {
-  const writes = [...plan.writes].filter(({ entry }) => !isOutside(entry.path));
+  const folders: Wanted[] = [];
+  const files: Wanted[] = [];
+  for (const wanted of plan.writes) {
+    if (!isOutside(wanted.entry.path)) (wanted.entry.type === "directory" ? folders : files).push(wanted);
+  }
   const modes = new Map(plan.modes.map(({ entry }) => [entry.path, entry.mode]));
   const unlock = (folder: string): void => {
     const found = scan.found.get(folder);
@@ -61,8 +67,7 @@ export function applyPlan({ dir, scan }: Existing, staging: Staging, plan: Plan)
   const renamed: Wanted[] = [];
   const arrived = new Set<string>();
   // Parents before their children, so that a new folder arrives whole, with one rename.
-  const folders = writes.filter(({ entry }) => entry.type === "directory").sort((a, b) => byPath(a.entry, b.entry));
-  for (const wanted of [...folders, ...writes.filter(({ entry }) => entry.type !== "directory")]) {
+  for (const wanted of folders.sort((a, b) => byPath(a.entry, b.entry)).concat(files)) {
     const { path, type } = wanted.entry;
     const isFolder = type === "directory";
     if (arrived.has(parentOf(path))) {
@@ -78,7 +83,11 @@ export function applyPlan({ dir, scan }: Existing, staging: Staging, plan: Plan)
     if (!isFolder) renamed.push(wanted);
   }
 
-  for (const { entry } of folders) modes.set(entry.path, entry.mode);
+  // Every staged folder was made as the staging area was, so most have their mode already.
+  const stagedMode = fs.lstatSync(stagedPath(staging, "")).mode & 0o7777;
+  for (const { entry } of folders) {
+    if (entry.mode !== stagedMode || !arrived.has(entry.path)) modes.set(entry.path, entry.mode);
+  }
   // Children first: a parent may become one that we cannot enter.
   for (const [path, mode] of [...modes].sort(([a], [b]) => (a < b ? 1 : -1))) fs.chmodSync(native(dir, path), mode);
   return renamed;

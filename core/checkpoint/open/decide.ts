@@ -41,7 +41,7 @@ export async function decide(
     mustNotDelete: (path) => keptFolders.has(path) || mustNotDelete(mounts, path),
   });
   if (!prestaged) await stageFiles(request, contents, existing, staging, plan);
-  const linked = options.dryRun ? [] : stageFoldersAndHardLinks(goal, staging, plan);
+  const linked = options.dryRun ? [] : stageFoldersAndHardLinks(goal, staging, plan, prestaged);
   const secrets = await restoreSecrets(request, contents, existing, staging, plan);
   for (const wanted of secrets.restored) dropIfSame(contents, existing, staging, plan, wanted);
   const underMounts = dropMountedWrites(mounts, plan);

@@ -1,8 +1,9 @@
 import { mkdirSync, rmSync, writeFileSync } from "node:fs";
 import { entryCountOf, hasManyEntries } from "../../archive/entry-count.ts";
 import { writeListing } from "../../archive/listing.ts";
-import { type Job, runQueue, THREADS } from "../../archive/pool.ts";
+import { type Job, runQueue } from "../../archive/pool.ts";
 import type { Staging, UnpackedShard } from "../../archive/unpack.ts";
+import { THREADS } from "../../archive/workers.ts";
 import { Queue } from "../../concurrency.ts";
 import type { Shard } from "../../format/manifest.ts";
 import { readIfPresent } from "../../fs/atomic.ts";

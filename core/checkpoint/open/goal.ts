@@ -37,7 +37,8 @@ export function buildGoal(shards: ListedShard[], sealedFiles: SealedFile[]): Goa
       throw unsafeArchive(path, "is there twice");
   };
   for (const shard of shards) {
-    for (const [position, entry] of shard.entries.entries()) add(entry, shard, position);
+    const { entries } = shard;
+    for (let position = 0; position < entries.length; position++) add(entries[position] as Entry, shard, position);
     assertEntryCount(goal.size);
   }
   for (const { path } of sealedFiles) {

@@ -89,6 +89,7 @@ export function filledMounts({ writable }: Mounts, plan: Plan, earlier: MountId[
 
 /** Refuses a plan that would fail halfway, at a folder that cannot be written or a mount that is too small. */
 export function assertPlanFits({ dir, scan }: Existing, { writable }: Mounts, plan: Plan): void {
+  if (scan.found.size === 0) return;
   const native = (path: string): string | Buffer => toNative(`${dir}/${path}`);
   const user = process.geteuid?.() ?? 0;
   const mayChmod = (path: string): boolean => user === 0 || lstatSync(native(path)).uid === user;

@@ -222,11 +222,15 @@ function describeDecision(
   scan: Scan,
   { plan, outside, underMounts, missingSecrets, merged }: Decision,
 ): MergedOpen {
-  const written = [...plan.writes, ...plan.modes].map(({ entry }) => entry.path).filter((path) => !isOutside(path));
+  const added: string[] = [];
+  const replaced = plan.modes.map(({ entry }) => entry.path);
+  for (const { entry } of plan.writes) {
+    if (!isOutside(entry.path)) (scan.found.has(entry.path) ? replaced : added).push(entry.path);
+  }
   return {
     ...emptyResult(request),
-    added: written.filter((path) => !scan.found.has(path)).sort(),
-    replaced: written.filter((path) => scan.found.has(path)).sort(),
+    added: added.sort(),
+    replaced: replaced.sort(),
     deleted: plan.deletes.map(({ path }) => path).reverse(),
     underMounts,
     external: outside.allowed.map(({ entry }) => entry.path),

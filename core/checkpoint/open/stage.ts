@@ -123,14 +123,15 @@ export function dropIfSame(contents: Contents, existing: Existing, staging: Stag
 }
 
 /** Makes the new directories and the hard links. Returns the files whose stamps that changed. */
-export function stageFoldersAndHardLinks(goal: Goal, staging: Staging, plan: Plan): Wanted[] {
+export function stageFoldersAndHardLinks(goal: Goal, staging: Staging, plan: Plan, prestaged: boolean): Wanted[] {
   const makeFolder = folderMaker(staging);
   const pathOf = ({ entry }: Wanted): string | Buffer => toNative(stagedPath(staging, entry.path));
   for (const wanted of plan.writes) {
     const { path, type, hardLinkTo } = wanted.entry;
     if (isOutside(path) || (type === "file" && wanted.shard && !hardLinkTo)) continue;
     assertNameFits(path);
-    makeFolder(type === "directory" ? path : parentOf(path));
+    if (type !== "directory") makeFolder(parentOf(path));
+    else if (!prestaged || !wanted.shard) makeFolder(path);
     if (type === "directory" && staging.owner) fs.chownSync(pathOf(wanted), staging.owner.uid, staging.owner.gid);
   }
 

@@ -9,7 +9,7 @@ import { byPath } from "../../format/entry.ts";
 import { LABEL_KEY, type Label, type SealedFile } from "../../format/label.ts";
 import { type Checkpoint, contentKey, FORMAT_VERSION, SPARSE_FORMAT_VERSION } from "../../format/manifest.ts";
 import { currentEnvironment } from "../../format/platform.ts";
-import { EMPTY_TAR_DIGEST, encodeTimesLayer } from "../../format/times.ts";
+import { EMPTY_TAR_DIGEST, encodeTimesLayer } from "../../format/times-layer.ts";
 import { homeDir } from "../../fs/locations.ts";
 import { readUserFile } from "../../fs/text.ts";
 import { annotations, type Descriptor, digestOf, type Manifest, mediaTypes } from "../../oci/spec.ts";

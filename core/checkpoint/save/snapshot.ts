@@ -5,8 +5,9 @@ import { writeListing } from "../../archive/listing.ts";
 import { memberSizesFor } from "../../archive/member-cuts.ts";
 import type { PackedShard } from "../../archive/pack.ts";
 import { bytesOf } from "../../archive/plan.ts";
-import { runJobs, THREADS } from "../../archive/pool.ts";
+import { INLINE_BYTES, runJobs } from "../../archive/pool.ts";
 import { encodeSealedFile, encodeSealedValues } from "../../archive/sealed-payload.ts";
+import { THREADS } from "../../archive/workers.ts";
 import { type Entry, sameMetadata } from "../../format/entry.ts";
 import { putStamp } from "../../format/stamps.ts";
 import { syncFile } from "../../fs/atomic.ts";
@@ -145,7 +146,7 @@ async function pack(
       }),
       output: join(tempDir, String(position)),
       // A shard that is more than one thread's share would leave the other cores idle.
-      threads: bytes > totalBytes / THREADS ? THREADS : 1,
+      threads: bytes > Math.max(INLINE_BYTES, totalBytes / THREADS) ? THREADS : 1,
       memberSizes: memberSizesFor(layer),
       bases: basesOf(items).map((digest) => store.blob(digest)),
       sealCredentials: policy.guards(layer),

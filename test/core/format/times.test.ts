@@ -1,13 +1,8 @@
 import { gunzipSync } from "node:zlib";
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import {
-  decodeTimesLayer,
-  EMPTY_TAR_DIGEST,
-  encodeTimes,
-  encodeTimesLayer,
-  withTimes,
-} from "../../../core/format/times.ts";
+import { encodeTimes, withTimes } from "../../../core/format/times.ts";
+import { decodeTimesLayer, EMPTY_TAR_DIGEST, encodeTimesLayer } from "../../../core/format/times-layer.ts";
 import { digestOf } from "../../../core/oci/spec.ts";
 
 test("any times come back to the microsecond", () => {

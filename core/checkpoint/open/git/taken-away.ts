@@ -17,6 +17,7 @@ import type { Keep } from "./keep.ts";
 
 /** The commits, branches, tags and stashes that a staged plan removes from the directory's repositories. */
 export function findTakenAway(existing: Existing, staging: Staging, plan: Plan, keep: Keep): TakenAway[] {
+  if (existing.scan.found.size === 0) return [];
   const changed = [...plan.deletes, ...[...plan.writes].map(({ entry }) => entry)]
     .map(({ path }) => path)
     .filter((path) => dotGitOf(path) !== undefined);
