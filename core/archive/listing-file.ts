@@ -1,6 +1,10 @@
 // A shard's file list is cached in columns, which load several times faster than objects.
-import type { Entry } from "../format/entry.ts";
+import { constants, type Stats } from "node:fs";
+import { type Entry, sameTime } from "../format/entry.ts";
+import { type Times, timeReader } from "../format/times.ts";
 import { readCacheFile, writeCacheFile } from "../fs/cache-file.ts";
+
+const { S_IFDIR, S_IFREG } = constants;
 
 const TYPES = ["file", "directory", "symlink"] as const;
 const COLUMNS = 3;
@@ -29,11 +33,14 @@ export function writeListingFile(file: string, entries: Entry[]): void {
 /** A listing as it is cached, for a reader that looks at each entry once. */
 export class ListingColumns {
   readonly paths: string[];
+  /** Whether every path is valid UTF-8. */
+  readonly isText: boolean;
   private readonly links: ListingHeader["links"];
   private readonly numbers: Float64Array;
 
   constructor(header: ListingHeader, numbers: Float64Array) {
     this.paths = numbers.length === 0 ? [] : header.paths.split(SEPARATOR);
+    this.isText = header.paths.isWellFormed();
     this.links = header.links;
     this.numbers = numbers;
   }
@@ -43,20 +50,22 @@ export class ListingColumns {
     return cache && new ListingColumns(cache.header, cache.numbers);
   }
 
-  type(position: number): Entry["type"] {
-    return TYPES[(this.numbers[position * COLUMNS] as number) >> 12] ?? "file";
+  /** The entry's type, if `stat` agrees with all that it can show of it. */
+  typeIfAlike(position: number, stat: Stats): Entry["type"] | undefined {
+    const { numbers } = this;
+    const kind = numbers[position * COLUMNS] as number;
+    const type = TYPES[kind >> 12];
+    if (type === "directory") return stat.mode === (S_IFDIR | (kind & 0o7777)) ? type : undefined;
+    if (type === "file" && (stat.mode !== (S_IFREG | kind) || stat.size !== numbers[position * COLUMNS + 1])) return undefined;
+    return sameTime(stat.mtimeMs * 1000, numbers[position * COLUMNS + 2] as number) ? type : undefined;
   }
 
-  mode(position: number): number {
-    return (this.numbers[position * COLUMNS] as number) & 0o7777;
-  }
-
-  size(position: number): number {
-    return this.numbers[position * COLUMNS + 1] as number;
-  }
-
-  mtimeUs(position: number): number {
-    return this.numbers[position * COLUMNS + 2] as number;
+  setTimes(times: Times): void {
+    const { numbers } = this;
+    const next = timeReader(times);
+    for (let at = 0; at < numbers.length; at += COLUMNS) {
+      if (TYPES[(numbers[at] as number) >> 12] !== "directory") numbers[at + 2] = next();
+    }
   }
 
   link(position: number): string | undefined {
@@ -64,16 +73,18 @@ export class ListingColumns {
   }
 
   entries(): Entry[] {
+    const { numbers, links } = this;
     return this.paths.map((path, position) => {
-      const type = this.type(position);
+      const kind = numbers[position * COLUMNS] as number;
+      const type = TYPES[kind >> 12] ?? "file";
       return {
         path,
         type,
-        mode: this.mode(position),
-        size: this.size(position),
-        mtimeUs: this.mtimeUs(position),
-        target: type === "symlink" ? this.link(position) : undefined,
-        hardLinkTo: type === "file" ? this.link(position) : undefined,
+        mode: kind & 0o7777,
+        size: numbers[position * COLUMNS + 1] as number,
+        mtimeUs: numbers[position * COLUMNS + 2] as number,
+        target: type === "symlink" ? links[position] : undefined,
+        hardLinkTo: type === "file" ? links[position] : undefined,
       };
     });
   }

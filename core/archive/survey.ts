@@ -1,12 +1,9 @@
-import { constants, lstatSync, readlinkSync } from "node:fs";
-import { sameTime } from "../format/entry.ts";
+import { lstatSync, readlinkSync } from "node:fs";
 import { hasStamp, type Stamps } from "../format/stamps.ts";
-import { type Times, timeReader } from "../format/times.ts";
+import type { Times } from "../format/times.ts";
 import { decodeName, parentOf, toNative } from "../fs/names.ts";
 import { FolderCounter, type FolderCounts } from "./folder-counts.ts";
 import { ListingColumns } from "./listing-file.ts";
-
-const { S_IFDIR, S_IFREG } = constants;
 
 /** Checks indexed shards against the disk. Every thread gets the same job, and takes the next free shard. */
 export interface SurveyJob {
@@ -49,6 +46,7 @@ export function surveyShards({ prefix, shards, folderCounts, progress }: SurveyJ
   return { folders: surveyed, folderCounts: Float64Array.from(counter.counts) };
 }
 
+/** A short command runs this loop before the engine has compiled it, so each call in it counts. */
 function isAsIndexed(
   prefix: string,
   entries: ListingColumns,
@@ -56,34 +54,33 @@ function isAsIndexed(
   counter: FolderCounter,
   folders: Map<string, SurveyedFolder>,
 ): boolean {
-  const nextTime = times === undefined ? undefined : timeReader(times);
+  const { paths } = entries;
+  const isText = entries.isText && prefix.isWellFormed();
+  let parent = folders.get("");
+  let parentEnd = -1;
   try {
-    for (let position = 0; position < entries.paths.length; position++) {
-      const path = entries.paths[position] as string;
-      const type = entries.type(position);
-      const mode = entries.mode(position);
-      const onDisk = toNative(prefix + path);
+    if (times !== undefined) entries.setTimes(times);
+    for (let position = 0; position < paths.length; position++) {
+      const path = paths[position] as string;
+      const onDisk = isText ? prefix + path : toNative(prefix + path);
       const stat = lstatSync(onDisk);
+      const type = entries.typeIfAlike(position, stat);
       if (type === "directory") {
-        if (stat.mode !== (S_IFDIR | mode)) return false;
         const { names, isRepository } = counter.count(onDisk, stat);
-        folders.set(path, { path, group, names, files: 0, isRepository });
+        parent = { path, group, names, files: 0, isRepository };
+        parentEnd = path.length;
+        folders.set(path, parent);
         continue;
       }
+      // In path order, a folder's own entry comes between its files and those of another that is as long.
+      const slash = path.lastIndexOf("/");
+      if (slash !== parentEnd) parent = slash === 0 ? undefined : folders.get(parentOf(path));
+      parentEnd = slash;
       const isSame =
-        type === "symlink"
-          ? decodeName(readlinkSync(onDisk, "buffer")) === entries.link(position)
-          : stat.mode === (S_IFREG | mode) &&
-            stat.size === entries.size(position) &&
-            hasStamp(stamps, position, { ctimeUs: stat.ctimeMs * 1000, ino: stat.ino });
-      const parent = folders.get(parentOf(path));
-      if (
-        !isSame ||
-        !parent ||
-        path.startsWith("/") ||
-        !sameTime(stat.mtimeMs * 1000, nextTime?.() ?? entries.mtimeUs(position))
-      )
-        return false;
+        type === "file"
+          ? hasStamp(stamps, position, { ctimeUs: stat.ctimeMs * 1000, ino: stat.ino })
+          : type === "symlink" && decodeName(readlinkSync(onDisk, "buffer")) === entries.link(position);
+      if (!isSame || !parent) return false;
       parent.files++;
     }
     return true;
