@@ -56,7 +56,8 @@ export class ListingColumns {
     const kind = numbers[position * COLUMNS] as number;
     const type = TYPES[kind >> 12];
     if (type === "directory") return stat.mode === (S_IFDIR | (kind & 0o7777)) ? type : undefined;
-    if (type === "file" && (stat.mode !== (S_IFREG | kind) || stat.size !== numbers[position * COLUMNS + 1])) return undefined;
+    if (type === "file" && (stat.mode !== (S_IFREG | kind) || stat.size !== numbers[position * COLUMNS + 1]))
+      return undefined;
     return sameTime(stat.mtimeMs * 1000, numbers[position * COLUMNS + 2] as number) ? type : undefined;
   }
 

@@ -19,6 +19,7 @@ const MOST_LONE_FILES = 12;
 /** How many more shards source gets than dependencies of the same size. */
 const HOT_WEIGHT = 10;
 const COLD_LAYERS = new Set(["deps", "build-cache", "agent"]);
+const GIT_KIND = "\0git";
 
 export interface Member extends Pick<Entry, "path" | "size" | "hardLinkTo"> {
   layer: string;
@@ -45,12 +46,15 @@ export function bytesOf(members: Member[]): number {
 
 /** Git's own files change at other times than the source beside them, so the two never share a shard by choice. */
 function kindOf({ layer, path }: Member): string {
-  const isGit = path.includes(".git/") && `/${path}`.includes("/.git/");
-  return `${isGit ? "git" : COLD_LAYERS.has(layer) ? "cold" : "hot"}:${layer}`;
+  return path.includes(".git/") && `/${path}`.includes("/.git/") ? layer + GIT_KIND : layer;
+}
+
+function isHot(kind: string): boolean {
+  return !COLD_LAYERS.has(kind) && !kind.endsWith(GIT_KIND);
 }
 
 function heatOf(kind: string): number {
-  return kind.startsWith("hot:") ? HOT_WEIGHT : 1;
+  return isHot(kind) ? HOT_WEIGHT : 1;
 }
 
 /**
@@ -107,7 +111,7 @@ function placePools<M extends Member, Base>(pools: Map<string, M[]>, groups: Gro
     const share = Math.floor((spare * weightOf(kind, members)) / totalWeight);
     // A large new folder gets its shards even when none are spare; merging makes room.
     const needed = Math.min(20, Math.ceil(bytes / LARGE_FILE));
-    const useful = Math.ceil(bytes / (kind.startsWith("hot:") ? SMALLEST_HOT_SHARD : SMALLEST_COLD_SHARD));
+    const useful = Math.ceil(bytes / (isHot(kind) ? SMALLEST_HOT_SHARD : SMALLEST_COLD_SHARD));
     for (const part of cut(members, Math.min(useful, Math.max(share, needed)))) {
       groups.push({ layer: (part[0] as M).layer, members: part, reusable: false });
     }
@@ -116,19 +120,14 @@ function placePools<M extends Member, Base>(pools: Map<string, M[]>, groups: Gro
 
 /** Cuts files, in path order, into at most `count` runs of like size. Hard links stay with their first name. */
 function cut<M extends Member>(members: M[], count: number): M[][] {
-  const links = groupBy(
-    members.sort(byPath).filter(({ hardLinkTo }) => hardLinkTo !== undefined),
-    ({ hardLinkTo }) => hardLinkTo,
-  );
-  const placed = new Set<M>();
+  members.sort(byPath);
+  const families = members.some(({ hardLinkTo }) => hardLinkTo !== undefined)
+    ? groupBy(members, (member) => member.hardLinkTo ?? member.path).values()
+    : members.map((member) => [member]);
   const parts: M[][] = [];
   let left = bytesOf(members);
   let room = 0;
-  for (const first of members) {
-    if (placed.has(first)) continue;
-    const others = links.size === 0 ? undefined : links.get(first.hardLinkTo ?? first.path);
-    const family = others ? [first, ...others.filter((other) => other !== first && !placed.has(other))] : [first];
-    if (others) for (const member of family) placed.add(member);
+  for (const family of families) {
     const bytes = bytesOf(family);
     if (parts.length === 0 || (room < bytes / 2 && parts.length < count)) {
       room = left / (count - parts.length);

@@ -1,10 +1,12 @@
 import type { ErrorCode } from "../errors.ts";
+import { type FolderLists, type ListJob, listFolders } from "./list-folders.ts";
 import type { PackedShard, PackJob } from "./pack.ts";
 import { type Survey, type SurveyJob, surveyShards } from "./survey.ts";
 import type { UnpackedShard, UnpackJob } from "./unpack.ts";
 
 /** The work that can run on a worker thread: each kind's job and result. */
 export interface Tasks {
+  list: { job: ListJob; result: FolderLists };
   pack: { job: PackJob; result: PackedShard };
   survey: { job: SurveyJob; result: Survey };
   unpack: { job: UnpackJob; result: UnpackedShard };
@@ -21,6 +23,8 @@ export type WorkerReply =
 
 export async function runTask(task: Task, checkAborted: () => void): Promise<TaskResult> {
   switch (task.kind) {
+    case "list":
+      return listFolders(task.job);
     case "pack":
       return (await import("./pack.ts")).packShard(task.job, checkAborted);
     case "survey":

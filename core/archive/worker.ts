@@ -5,7 +5,7 @@ import { runTask, type WorkerReply, type WorkerRequest } from "./tasks.ts";
 
 async function answer(request: WorkerRequest): Promise<WorkerReply> {
   // Packing and unpacking keep every core busy in zlib and the kernel, so only their tightest loops are worth compiling.
-  delayJit(request.kind === "survey" ? 4 : 30);
+  delayJit(request.kind === "pack" || request.kind === "unpack" ? 30 : 4);
   try {
     const result = await runTask(request, () => {
       if (Atomics.load(request.stop, 0) !== 0) throw new BentoError("ABORTED", "Interrupted");

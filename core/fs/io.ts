@@ -1,4 +1,5 @@
-import { type BigIntStats, closeSync, futimesSync, openSync, readSync, writeSync } from "node:fs";
+import { type BigIntStats, closeSync, futimesSync, openSync, readdirSync, readSync, writeSync } from "node:fs";
+import { decodeName, toNative } from "./names.ts";
 
 /** Fills `buffer` from a position in a file. Returns less than its length only at the file's end. */
 export function readFully(fd: number, buffer: Buffer, position: number): number {
@@ -58,4 +59,10 @@ export function sameBytes(first: string | Buffer, second: string | Buffer): bool
   } finally {
     for (const file of files) closeSync(file);
   }
+}
+
+export function readNames(folder: string): string[] {
+  const names = readdirSync(toNative(folder));
+  if (!names.some((name) => name.includes("\ufffd"))) return names;
+  return readdirSync(toNative(folder), "buffer").map((name) => decodeName(Buffer.from(name)));
 }

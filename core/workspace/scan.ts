@@ -126,7 +126,7 @@ async function scanInside(
   const pruned = prunableLayers(rules, skips);
   const ownPaths = new Set([store.root, dataDir(env), keysDir(env)].map(realDir));
   const matcher = matcherFor(rules);
-  const walked = walk({
+  const walked = await walk({
     dir,
     matcher,
     knownLayer: (path) => layers.get(path),

@@ -1,17 +1,26 @@
-import { constants, lstatSync, readdirSync, readlinkSync, type Stats } from "node:fs";
+import { constants, lstatSync, readlinkSync } from "node:fs";
 import { normalize, sep } from "node:path";
+import { type FolderList, joinLists, type Stat } from "../archive/list-folders.ts";
+import { runEverywhere } from "../archive/pool.ts";
 import { toTarName } from "../archive/tar-names.ts";
+import { THREADS } from "../archive/workers.ts";
 import { HEAD_FILE } from "../config/head-file.ts";
 import { errno, isMissing } from "../errors.ts";
 import { type DatabaseServer, serverOf } from "../extensions/database-servers.ts";
 import { isGitDirectory, isHistory, isTemporary } from "../extensions/git/layout.ts";
 import { assertEntryCount, byPath, type Entry, limits, type Stamp } from "../format/entry.ts";
 import { TEMP_PREFIX } from "../fs/atomic.ts";
+import { readNames } from "../fs/io.ts";
 import { decodeName, encodeName, toNative } from "../fs/names.ts";
 import { isLockFile } from "./lock-files.ts";
 import type { Matcher } from "./rules.ts";
 
 const { S_IFMT, S_IFDIR, S_IFREG, S_IFLNK } = constants;
+
+/** Below this, starting a thread costs more than it saves. */
+const FOLDERS_PER_THREAD = 100;
+/** Bounds the memory that lists take. */
+const MOST_LISTED_AHEAD = 2000;
 
 /** A path as it is on disk now. */
 export interface Found extends Entry, Stamp {
@@ -62,7 +71,7 @@ export interface Walk {
   holdsLinked?: boolean;
 }
 
-export function describe(path: string, layer: string, stat: Stats, target?: string): Found {
+export function describe(path: string, layer: string, stat: Stat, target?: string): Found {
   const kind = stat.mode & S_IFMT;
   return {
     path,
@@ -81,12 +90,6 @@ export function describe(path: string, layer: string, stat: Stats, target?: stri
 
 export function readTarget(link: string | Buffer): string {
   return decodeName(readlinkSync(link, "buffer"));
-}
-
-export function readNames(folder: string): string[] {
-  const names = readdirSync(toNative(folder));
-  if (!names.some((name) => name.includes("\ufffd"))) return names;
-  return readdirSync(toNative(folder), "buffer").map((name) => decodeName(Buffer.from(name)));
 }
 
 /** bento's own files, which no checkpoint holds. */
@@ -108,8 +111,23 @@ interface Folder {
   git: string | undefined;
 }
 
+/** Reads many folders on all threads. The walk reads those that have no list, and so meets any error itself. */
+async function listAhead(folders: string[]): Promise<(FolderList | undefined)[]> {
+  const threads = Math.min(THREADS, Math.ceil(folders.length / FOLDERS_PER_THREAD));
+  if (threads < 2) return [];
+  return joinLists(await runEverywhere("list", { folders, next: new Int32Array(new SharedArrayBuffer(4)) }, threads));
+}
+
 /** Lists and stats a workspace. Symlinks are never followed. */
-export function walk({ dir, matcher, knownLayer, forced, pruned, ownPaths, isOwnRemote }: WalkOptions): Walk {
+export async function walk({
+  dir,
+  matcher,
+  knownLayer,
+  forced,
+  pruned,
+  ownPaths,
+  isOwnRemote,
+}: WalkOptions): Promise<Walk> {
   const result: Walk = {
     found: new Map(),
     unreadable: [],
@@ -124,11 +142,11 @@ export function walk({ dir, matcher, knownLayer, forced, pruned, ownPaths, isOwn
   const linked = new Map<string, Found[]>();
   const pending: Folder[] = [{ prefix: "", layer: undefined, git: undefined }];
 
-  function visit({ prefix, layer: parentLayer, git }: Folder, name: string): void {
+  function visit({ prefix, layer: parentLayer, git }: Folder, name: string, listed: Stat | undefined): void {
     const path = prefix + name;
     if (isReserved(path, name)) return;
     const absolute = `${dir}/${path}`;
-    const stat = lstatSync(toNative(absolute));
+    const stat = listed ?? lstatSync(toNative(absolute));
     const kind = stat.mode & S_IFMT;
     const isDirectory = kind === S_IFDIR;
     if (isDirectory && ownPaths.has(sep === "/" ? absolute : normalize(absolute))) return;
@@ -171,12 +189,12 @@ export function walk({ dir, matcher, knownLayer, forced, pruned, ownPaths, isOwn
     else if (!isMissing(error)) result.unreadable.push(path);
   }
 
-  for (let folder = pending.pop(); folder; folder = pending.pop()) {
+  function enter(folder: Folder, list: FolderList | undefined): void {
     const { prefix } = folder;
     const path = prefix.slice(0, -1);
     let names: string[] = [];
     try {
-      names = readNames(`${dir}/${prefix}`);
+      names = list?.names ?? readNames(`${dir}/${prefix}`);
     } catch (error) {
       if (prefix === "" && !(isMissing(error) && forced)) throw error;
       noteFailure(path, error);
@@ -185,7 +203,7 @@ export function walk({ dir, matcher, knownLayer, forced, pruned, ownPaths, isOwn
       result.found.delete(path);
       result.remotes.push(path);
       result.ignored.push(path);
-      continue;
+      return;
     }
     if (isGitDirectory(names) || `/${path}`.endsWith("/.git")) {
       folder.git = prefix;
@@ -193,15 +211,22 @@ export function walk({ dir, matcher, knownLayer, forced, pruned, ownPaths, isOwn
     }
     const server = folder.git === undefined ? serverOf(names) : undefined;
     if (server) result.servers.push({ path, server });
-    for (const name of names) {
+    for (let position = 0; position < names.length; position++) {
+      const name = names[position] as string;
       try {
-        visit(folder, name);
+        visit(folder, name, list?.statOf(position));
       } catch (error) {
         if (errno(error) === undefined) throw error;
         noteFailure(prefix + name, error);
       }
     }
     assertEntryCount(result.found.size);
+  }
+
+  while (pending.length > 0) {
+    const level = pending.splice(-MOST_LISTED_AHEAD);
+    const lists = await listAhead(level.map(({ prefix }) => `${dir}/${prefix}`));
+    for (const [position, folder] of level.entries()) enter(folder, lists[position]);
   }
   result.unreadable.push(...result.tooLong);
   result.holdsLinked = linked.size > 0;

@@ -160,8 +160,14 @@ function placeParents({ path }: Found, scan: Scan, into: Set<Found>): void {
 
 function toRepack({ layer, members, base }: Group<Found, IndexedShard>, scan: Scan): Repack {
   const items = new Set<Found>();
+  let folder = "";
   for (const member of members) {
-    placeParents(member, scan, items);
+    const { path } = member;
+    // Neighbours mostly share their folder.
+    if (path.lastIndexOf("/") !== folder.length || !path.startsWith(folder)) {
+      placeParents(member, scan, items);
+      folder = parentOf(path);
+    }
     items.add(member);
   }
   return { layer, items: [...items].sort(byPath), base };

@@ -3,10 +3,11 @@ import { isMissing } from "../../../errors.ts";
 import { linkStatOf } from "../../../extensions/files.ts";
 import { isGitDirectory, isImmutable, isTemporary } from "../../../extensions/git/layout.ts";
 import { isRacy, sameMetadata, sameTime } from "../../../format/entry.ts";
+import { readNames } from "../../../fs/io.ts";
 import { toNative } from "../../../fs/names.ts";
 import type { LiveFolder, Source } from "../../../workspace/live-folders.ts";
 import type { Scan } from "../../../workspace/scan.ts";
-import { describe, type Found, readNames, readTarget } from "../../../workspace/walk.ts";
+import { describe, type Found, readTarget } from "../../../workspace/walk.ts";
 import { keepUnixMetadata } from "../../../workspace/windows.ts";
 
 export type Listing = Map<string, Found>;
