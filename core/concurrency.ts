@@ -22,12 +22,21 @@ export async function mapConcurrently<T, R>(items: T[], limit: number, work: (it
 export class Queue<T> implements AsyncIterableIterator<T> {
   private readonly items: T[] = [];
   private readonly takers: ((result: IteratorResult<T, undefined>) => void)[] = [];
+  private readonly rankOf: (item: T) => number;
   private hasEnded = false;
+
+  /** Of the waiting items, the one with the highest rank goes first, and otherwise the oldest. */
+  constructor(rankOf: (item: T) => number = () => 0) {
+    this.rankOf = rankOf;
+  }
 
   push(value: T): void {
     const taker = this.takers.shift();
     if (taker) taker({ value });
-    else if (!this.hasEnded) this.items.push(value);
+    else if (!this.hasEnded) {
+      const later = this.items.findIndex((item) => this.rankOf(item) < this.rankOf(value));
+      this.items.splice(later < 0 ? this.items.length : later, 0, value);
+    }
   }
 
   /** What is in it is still taken. */

@@ -12,7 +12,7 @@ export function readFully(fd: number, buffer: Buffer, position: number): number 
   return filled;
 }
 
-export function writeFully(fd: number, buffer: Buffer, position: number): void {
+export function writeFully(fd: number, buffer: Uint8Array, position: number): void {
   for (let done = 0; done < buffer.length; ) done += writeSync(fd, buffer, done, buffer.length - done, position + done);
 }
 

@@ -1,8 +1,9 @@
 import { createHash } from "node:crypto";
 import {
-  createWriteStream,
+  closeSync,
   existsSync,
   mkdirSync,
+  openSync,
   readdirSync,
   renameSync,
   rmSync,
@@ -12,6 +13,7 @@ import {
 import { join } from "node:path";
 import { BentoError } from "../errors.ts";
 import { syncDirectory, syncFile } from "../fs/atomic.ts";
+import { writeFully } from "../fs/io.ts";
 import { withLock } from "../fs/lock.ts";
 import { ownedName, ownerState } from "../fs/owner.ts";
 import type { Operation } from "../operation.ts";
@@ -149,20 +151,21 @@ export class Store {
 
   /** Streams a blob in. It gets its name only when it is verified and synced. */
   async ingest(expected: BlobRef, chunks: AsyncIterable<Uint8Array> | Iterable<Uint8Array>): Promise<void> {
-    const { pipeline } = await import("node:stream/promises");
     const temp = this.tempPath();
     const hash = createHash("sha256");
     let size = 0;
-    async function* measured(): AsyncGenerator<Uint8Array> {
-      for await (const chunk of chunks) {
-        size += chunk.length;
-        if (size > expected.size) throw corruptBlob(expected.digest);
-        hash.update(chunk);
-        yield chunk;
-      }
-    }
     try {
-      await pipeline(measured(), createWriteStream(temp, { highWaterMark: 1024 * 1024 }));
+      const fd = openSync(temp, "wx");
+      try {
+        for await (const chunk of chunks) {
+          if (size + chunk.length > expected.size) throw corruptBlob(expected.digest);
+          hash.update(chunk);
+          writeFully(fd, chunk, size);
+          size += chunk.length;
+        }
+      } finally {
+        closeSync(fd);
+      }
       if (size !== expected.size || `sha256:${hash.digest("hex")}` !== expected.digest) {
         throw corruptBlob(expected.digest);
       }

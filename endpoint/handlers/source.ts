@@ -10,7 +10,7 @@ import { type Checkpoint, loadCheckpoint } from "../../core/format/manifest.ts";
 import { attachmentBlobs, attachmentEntries, readManifest } from "../../core/history/attachments.ts";
 import { blobsOf } from "../../core/oci/copy.ts";
 import { isRemoteReference, parseReference, parseRemote, repositoryName } from "../../core/oci/reference.ts";
-import { isTag } from "../../core/oci/spec.ts";
+import { annotations, type Descriptor, isTag } from "../../core/oci/spec.ts";
 import { operationOf } from "../../core/operation.ts";
 import { exportSealed, pushRecipients } from "../../core/secrets/seal/envelope.ts";
 import { openVault } from "../../core/secrets/seal/vault.ts";
@@ -207,9 +207,10 @@ async function sendCheckpoint(
   const attached = attachmentEntries(store, workspaceId, digest)
     .filter((entry) => !isEnvelope(entry))
     .slice(0, MAX_LISTED);
-  // The manifest comes last, because a stored manifest is taken to mean that the checkpoint is there.
+  // Creating files takes the target longest, so the shards with the most come first. The manifest comes last, because
+  // a stored manifest is taken to mean that the checkpoint is there.
   const all = [
-    ...manifest.layers,
+    ...manifest.layers.toSorted((a, b) => fileCountOf(b) - fileCountOf(a)),
     manifest.config,
     ...attached.flatMap((entry) => attachmentBlobs(store, entry)),
     { digest, size },
@@ -229,6 +230,10 @@ async function sendCheckpoint(
     ancestors,
     hops,
   };
+}
+
+function fileCountOf(layer: Descriptor): number {
+  return Number(layer.annotations?.[annotations.fileCount]) || 0;
 }
 
 export async function bundleOf(

@@ -30,7 +30,8 @@ export class EarlyStaging {
   private readonly locking: Locking;
   private readonly staging: Staging;
   private readonly mark = ownedName();
-  private readonly queue = new Queue<Job<"unpack">>();
+  /** The largest first, so that none is left to run alone at the end. */
+  private readonly queue = new Queue<Job<"unpack">>(({ bytes }) => bytes);
   private readonly count = entryCountOf([]);
   private readonly staged = new Map<string, UnpackedShard>();
   private readonly abandoned = new AbortController();
