@@ -16,8 +16,8 @@ import { rememberTag } from "./memory.ts";
 import type { Outgoing } from "./outgoing.ts";
 import { judge, type Tagging } from "./remote-tags.ts";
 
-/** A whole image that costs no more than this is always pushed. */
-const CHEAP_BYTES = 1024 * 1024;
+/** A whole image that costs no more than this is always pushed. A carrier's own manifest and config can take half as much. */
+const CHEAP_BYTES = 128 * 1024;
 /** A whole image is also pushed once a carrier and what it needs of earlier ones cost this part of it. */
 const MOST_CARRIED_PART = 0.5;
 /** With this many blobs, the next carrier starts again from the whole image, which joins the small packs in one. */

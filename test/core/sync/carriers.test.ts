@@ -67,6 +67,19 @@ function carriesCheckpoints(newRemote: () => string): void {
     expect(await a.remoteTags()).toMatchObject(a.tags());
   });
 
+  test.each([
+    [100_000, "a whole image"],
+    [500_000, "a carrier"],
+  ])("an edit in a shard of %i bytes goes as %s, and costs at most 128 KB", async (bytes, form) => {
+    const a = writer(newRemote(), randomBytes(bytes));
+    await a.carry(await a.change());
+    const edited = await a.change();
+    const { carriedSince, bytesSent } = await a.carry(edited);
+    expect(carriedSince === undefined ? "a whole image" : "a carrier").toBe(form);
+    expect(bytesSent).toBeLessThan(128_000);
+    await expectFetches(a.remote, "", edited);
+  });
+
   test("a large change goes as a whole image, after which the older carriers no longer count", async () => {
     const { a } = await carried();
     const large = await a.change(2_000_000);
