@@ -2,12 +2,12 @@
 import { execFileSync, spawn } from "node:child_process";
 import { once } from "node:events";
 import { join } from "node:path";
-import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import { builds } from "../support/builds.ts";
 import { fillDebian, importImage } from "../support/services/images.ts";
 import { makeDatabase } from "./changes.ts";
-import { type Bench, bento, fresh, type Row, run, storeOf } from "./measure.ts";
+import { type Bench, bento, fresh, type Row, run } from "./measure.ts";
+import { pushedBySidecar } from "./pushes.ts";
 
 const INSERT = "insert into t values (hex(randomblob(500)))";
 const WRITER = ["sh", "-c", `while :; do sqlite3 -cmd '.timeout 5000' app.db "${INSERT}"; sleep 0.1; done`];
@@ -67,29 +67,10 @@ function compressedMb(bench: Bench): number {
 export async function* sidecarRows(bench: Bench, registry: string): AsyncGenerator<Row> {
   makeDatabase(bench.app, 100);
   const remote = `${registry}/bench/rows-${process.pid}`;
-  const env = { ...bench.env, BENTO_STORE: storeOf(bench, "binary") };
-  const [program, ...args] = [...builds.binary, "sidecar", "--remote", remote, "--debounce", "600"];
-  const child = spawn(program, args, { cwd: bench.app, env, stdio: ["ignore", "ignore", "pipe"] });
-  let log = "";
-  child.stderr.on("data", (text) => (log += text));
-  const pushes = () => [...log.matchAll(/bytesSent\D+(\d+)/g)].map(([, bytes]) => Number(bytes));
-  try {
-    for (let row = 0; row <= 8; row++) {
-      if (row > 0) run(bench, ["sqlite3", "app.db", INSERT]);
-      if (row > 0) bento(bench, "binary", ["save"]);
-      while (pushes().length <= row) {
-        if (child.exitCode !== null) throw new Error(`The sidecar exited:\n${log}`);
-        await sleep(100);
-      }
-    }
-  } finally {
-    child.kill("SIGKILL");
-  }
+  const pushes = await pushedBySidecar(bench, remote, 8, () => run(bench, ["sqlite3", "app.db", INSERT]));
   const out = fresh(join(bench.root, "replacement"));
   run(bench, [...builds.binary, "open", remote, out], { BENTO_STORE: fresh(join(bench.root, "once")) }, out);
   run(bench, ["cmp", join(bench.app, "app.db"), join(out, "app.db")]);
-  const kb = pushes()
-    .slice(1)
-    .reduce((sum, bytes) => sum + bytes / 1000, 0);
+  const kb = pushes.reduce((sum, one) => sum + one, 0);
   yield { work: "A sidecar's pushes for eight rows of that database", unit: "KB", ours: { binary: kb }, target: 5000 };
 }

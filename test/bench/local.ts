@@ -1,7 +1,7 @@
 import { readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { type Bench, bento, fresh, perBuild, type Row, race, run, type Sample, sizeKb, storeOf } from "./measure.ts";
-import { editOneFile, installSmallPackage } from "./workspace.ts";
+import { editOneFile } from "./workspace.ts";
 
 export function shadowGit(bench: Bench): Sample {
   const env = { GIT_DIR: join(bench.root, "shadow.git"), GIT_WORK_TREE: bench.app };
@@ -136,28 +136,4 @@ export function* local(bench: Bench): Generator<Row> {
       target,
     };
   }
-}
-
-/** What a push sends, to a real registry. */
-export function* pushes(bench: Bench, registry: string): Generator<Row> {
-  const sentKb = (): number => {
-    bento(bench, "binary", ["save"]);
-    const pushed = bento(bench, "binary", ["push", `${registry}/bench/pushes`, "--json"]);
-    return JSON.parse(pushed.stdout).bytesSent / 1000;
-  };
-  fresh(storeOf(bench, "binary"));
-  const first = sentKb();
-  const perEdit = Array.from({ length: 5 }, () => {
-    editOneFile(bench.app);
-    return sentKb();
-  });
-  yield { work: "Pushed after one edit (most of 5)", unit: "KB", ours: { binary: Math.max(...perEdit) }, target: 128 };
-  installSmallPackage(bench.app);
-  yield {
-    work: "Pushed after installing a small package",
-    unit: "KB",
-    ours: { binary: sentKb() },
-    peer: ["our first push", first],
-    target: 0.1,
-  };
 }

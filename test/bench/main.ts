@@ -13,10 +13,11 @@ import { findTool } from "../support/services/processes.ts";
 import { busyMigration, sidecarRows } from "./busy-database.ts";
 import { CHANGES, smallChange, sparseFile, wornFile } from "./changes.ts";
 import { aging, largeFile, longHistory, transcripts } from "./growth.ts";
-import { local, pushes } from "./local.ts";
+import { local } from "./local.ts";
 import { lookingIn } from "./looking-in.ts";
 import { type Bench, formatRow, fresh, type Row, storeOf } from "./measure.ts";
 import { migration } from "./migration.ts";
+import { pushes } from "./pushes.ts";
 import { sidecar } from "./sidecar.ts";
 import { system } from "./system.ts";
 import { installDependencies, makeWorkspace } from "./workspace.ts";
@@ -64,6 +65,8 @@ interface Section {
   needs?: string[];
   /** It makes its own files, instead of using the benchmark's workspace. */
   empty?: boolean;
+  /** Instead of `--scale`. */
+  scale?: number;
   rows(): Iterable<Row> | AsyncIterable<Row>;
 }
 
@@ -76,6 +79,7 @@ const busy = (route: "relay" | "registry", slow: boolean): Section => ({
 const sections: Record<string, Section> = {
   local: { rows: () => local(bench) },
   pushes: { needs: ["registry"], rows: () => pushes(bench, registry) },
+  "pushes-x10": { needs: ["registry"], scale: 10, rows: () => pushes(bench, registry, " at ten times the size") },
   migration: { needs: ["docker", "registry"], rows: () => migration(bench, registry) },
   "looking-in": { needs: ["docker"], empty: true, rows: () => lookingIn(bench) },
   system: { needs: ["docker", "registry"], empty: true, rows: () => system(bench, registry) },
@@ -111,7 +115,7 @@ try {
       continue;
     }
     fresh(bench.app);
-    if (!section.empty) makeWorkspace(dependencies, bench.app, Number(values.scale));
+    if (!section.empty) makeWorkspace(dependencies, bench.app, section.scale ?? Number(values.scale));
     rmSync(join(root, "shadow.git"), { recursive: true, force: true });
     for (const build of ["binary", "node"]) fresh(storeOf(bench, build));
     for await (const row of section.rows()) {
