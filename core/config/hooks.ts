@@ -26,7 +26,10 @@ export function hookCommand(
   return (variants[platform] ?? hooks[name])?.trim() || undefined;
 }
 
-/** Runs a hook, if it is set. Its output becomes notes. A failed `pre_` hook throws; a failed `post_` hook is a note. */
+/**
+ * Runs a hook, if it is set. Its output becomes notes. A `pre_` hook that fails or is interrupted throws.
+ * For a `post_` hook that is a note, because the work before it is done and must be reported.
+ */
 export async function runHook(name: HookName, context: HookContext, operation: Operation): Promise<void> {
   const { dir, settings, variables } = context;
   const command = hookCommand(name, settings);
@@ -34,17 +37,20 @@ export async function runHook(name: HookName, context: HookContext, operation: O
   // A post_save hook that runs `bento save` would otherwise never end.
   if (!command || (inherited.BENTO_HOOK === name && inherited.BENTO_WORKSPACE === dir)) return;
 
+  const isPost = name.startsWith("post_");
   const { runShell } = await import("./shell.ts");
-  const failure = await runShell(command, {
-    cwd: dir,
-    env: { ...inherited, ...variables, BENTO_HOOK: name, BENTO_WORKSPACE: dir },
-    timeoutSeconds: settings?.hooks?.timeout || DEFAULT_HOOK_TIMEOUT_SECONDS,
-    signal: operation.signal,
-    onLine: (line) => operation.onNote?.(`${name}: ${line}`),
-  });
-  operation.signal?.throwIfAborted();
+  const run = (): Promise<string | undefined> =>
+    runShell(command, {
+      cwd: dir,
+      env: { ...inherited, ...variables, BENTO_HOOK: name, BENTO_WORKSPACE: dir },
+      timeoutSeconds: settings?.hooks?.timeout || DEFAULT_HOOK_TIMEOUT_SECONDS,
+      signal: operation.signal,
+      onLine: (line) => operation.onNote?.(`${name}: ${line}`),
+    });
+  const failure = isPost && operation.signal?.aborted ? "was cancelled" : await run();
+  if (!isPost) operation.signal?.throwIfAborted();
   if (!failure) return;
   const message = `The ${name} hook ${failure}: ${command}`;
-  if (name.startsWith("post_")) return operation.onNote?.(`warning: ${message}`);
+  if (isPost) return operation.onNote?.(`warning: ${message}`);
   throw new BentoError("HOOK", message, { hint: `Correct or remove hooks.${name} in bento.yaml, then try again.` });
 }

@@ -92,7 +92,9 @@ export function openMerging(
     const opened = loadWorkspace(target.dir, { env: target.env });
     if (options.relocate !== false) {
       const { relocate } = await import("../../extensions/relocate.ts");
-      const { changed, advice, resume } = await relocate(extensionContext(opened, options), checkpoint.label);
+      // The files have been replaced, so it is too late for an interrupt.
+      const context = extensionContext(opened, { ...options, signal: undefined });
+      const { changed, advice, resume } = await relocate(context, checkpoint.label);
       Object.assign(result, { relocated: changed, advice, resume: selection.paths.length > 0 ? undefined : resume });
     }
     if (!options.skipHooks) {

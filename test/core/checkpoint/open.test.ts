@@ -1,6 +1,7 @@
 import * as fs from "node:fs";
 import { join } from "node:path";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test } from "vitest";
+import { open } from "../../../core/checkpoint/open/open.ts";
 import { loadCheckpoint } from "../../../core/format/manifest.ts";
 import { Store } from "../../../core/oci/store.ts";
 import { readDirectoryRecord, writeDirectoryRecord } from "../../../core/workspace/directory-record.ts";
@@ -212,4 +213,20 @@ test("a backup does not lean on a corrupt blob of the head", async () => {
   await run("open", "cp-1");
   await run("open", "undo");
   expect(read("a")).toBe("only here");
+});
+
+test("an interrupt that comes once the files are replaced does not hide that they were", async () => {
+  const { box, app, run, read } = await saved({
+    a: "saved",
+    "bento.yaml": "hooks:\n  post_restore: touch ../hooked\n",
+  });
+  await run("trust");
+  writeTree(app, { a: "unsaved" });
+  const [interrupt, notes] = [new AbortController(), []];
+  const watcher = fs.watch(app, (_, name) => name === "a" && interrupt.abort());
+  onTestFinished(() => watcher.close());
+  const onNote = (note) => notes.push(note);
+  const result = await open({ dir: app, env: box.env, ref: "cp-1", signal: interrupt.signal, onNote });
+  expect([interrupt.signal.aborted, read("a"), result.backup.tag]).toEqual([true, "saved", "backup-1"]);
+  expect(notes).toContain("warning: The post_restore hook was cancelled: touch ../hooked");
 });

@@ -43,11 +43,17 @@ test("a timeout ends the hook and what it started", async () => {
   await expect.poll(() => isRunning(Number(readFileSync(join(dir, "pid"), "utf8")))).toBe(false);
 });
 
-test("an abort ends the hook", async () => {
-  const interrupt = new AbortController();
-  const { run } = hookRunner({ post_save: "echo started; sleep 60" });
-  const done = run("post_save", { signal: interrupt.signal, onNote: () => interrupt.abort() });
-  await expect(done).rejects.toMatchObject({ name: "AbortError" });
+test("an abort ends a hook. Only before the work does it throw", async () => {
+  const slow = "echo started; sleep 60";
+  const { run } = hookRunner({ pre_save: slow, post_save: slow });
+  const notes = [];
+  const interrupted = (name) => {
+    const interrupt = new AbortController();
+    return run(name, { signal: interrupt.signal, onNote: (note) => notes.push(note) && interrupt.abort() });
+  };
+  await expect(interrupted("pre_save")).rejects.toMatchObject({ name: "AbortError" });
+  await interrupted("post_save");
+  expect(notes.at(-1)).toBe(`warning: The post_save hook was cancelled: ${slow}`);
 });
 
 test("a server that a hook starts neither holds it up nor dies with it", async () => {
