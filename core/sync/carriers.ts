@@ -72,6 +72,10 @@ export interface CarriedView extends Repository {
   readonly whole: Repository;
   /** The carrier that is ahead of the whole image `latest`. */
   carrierAfter(latest: string): Promise<Carrier | undefined>;
+  /** The carrier that answers for `cp-N` while no whole image does. */
+  carrierNumbered(number: string): Promise<Carrier | undefined>;
+  /** The tags of `whole`, which are listed only once. */
+  storedTags(): Promise<string[]>;
 }
 
 export function shortDigest(digest: string): string {
@@ -165,10 +169,14 @@ export function withCarriers(whole: Repository): CarriedView {
     return digest ? carriers.get(digest) : undefined;
   }
 
+  function storedTags(): Promise<string[]> {
+    tags ??= whole.listTags();
+    return tags;
+  }
+
   /** The tags that carried checkpoints would have, but for `latest`. */
   async function carriedTags(): Promise<string[]> {
-    tags ??= whole.listTags();
-    return (await tags).flatMap((tag) =>
+    return (await storedTags()).flatMap((tag) =>
       tag.startsWith(PREFIX) && tag !== LATEST_CARRIER ? tag.slice(PREFIX.length) : [],
     );
   }
@@ -176,6 +184,11 @@ export function withCarriers(whole: Repository): CarriedView {
   async function carrierAfter(latest: string): Promise<Carrier | undefined> {
     const carrier = await carrierAt(LATEST_CARRIER);
     return carrier?.continues.includes(shortDigest(latest)) ? carrier : undefined;
+  }
+
+  async function carrierNumbered(number: string): Promise<Carrier | undefined> {
+    const match = (await carriedTags()).find((tag) => isNumberTag(tag) && plainNumber(tag) === number);
+    return match === undefined ? undefined : carrierAt(PREFIX + match);
   }
 
   async function carriersOf(checkpoint: string): Promise<Carrier[]> {
@@ -192,10 +205,8 @@ export function withCarriers(whole: Repository): CarriedView {
     else if (isDigest(ref)) {
       const newest = await carrierAt(LATEST_CARRIER);
       carrier = newest?.checkpoint === ref ? newest : (await carriersOf(ref))[0];
-    } else if (isNumberTag(ref) && ref === plainNumber(ref)) {
-      const match = (await carriedTags()).find((tag) => isNumberTag(tag) && plainNumber(tag) === ref);
-      carrier = match === undefined ? undefined : await carrierAt(PREFIX + match);
-    } else if (!isFallbackTag(ref) && isTag(PREFIX + ref)) carrier = await carrierAt(PREFIX + ref);
+    } else if (isNumberTag(ref) && ref === plainNumber(ref)) carrier = await carrierNumbered(ref);
+    else if (!isFallbackTag(ref) && isTag(PREFIX + ref)) carrier = await carrierAt(PREFIX + ref);
     if (carrier) inUse.set(carrier.checkpoint, carrier);
     return carrier;
   }
@@ -204,6 +215,8 @@ export function withCarriers(whole: Repository): CarriedView {
     ...whole,
     whole,
     carrierAfter,
+    carrierNumbered,
+    storedTags,
     async resolve(tag) {
       const digest = await whole.resolve(tag);
       return (await find(tag, digest))?.checkpoint ?? digest;

@@ -16,7 +16,7 @@ import { rememberTag } from "./memory.ts";
 import type { Outgoing } from "./outgoing.ts";
 import { judge, type Tagging } from "./remote-tags.ts";
 
-/** A whole image that costs no more than this is always pushed. A carrier's own manifest and config can take half as much. */
+/** A carrier's own manifest and config can take half of this. */
 const CHEAP_BYTES = 128 * 1024;
 /** A whole image is also pushed once a carrier and what it needs of earlier ones cost this part of it. */
 const MOST_CARRIED_PART = 0.5;
@@ -29,6 +29,8 @@ export interface CarrierPush extends Operation {
   tagging: Tagging;
   /** The remote's whole image. */
   latest: string;
+  /** A whole image that costs no more than this is always pushed. */
+  cheapBytes?: number | undefined;
   /** Runs before the carrier gets its tags. */
   sendReferrers(): Promise<unknown>;
 }
@@ -71,7 +73,7 @@ async function attempt(push: CarrierPush, { digest, number, names }: Outgoing): 
   const beyondWhole = (all: BlobRef[]): BlobRef[] =>
     all.filter((blob) => !inWhole.some((it) => it.digest === blob.digest));
   const wholeCost = totalSize(beyondWhole(blobs));
-  if (wholeCost <= CHEAP_BYTES) return undefined;
+  if (wholeCost <= (push.cheapBytes ?? CHEAP_BYTES)) return undefined;
 
   const previous = await view.carrierAfter(latest);
   const since = Math.min(Date.now(), previous?.since ?? Infinity);

@@ -6,7 +6,7 @@ import { readManifest } from "../history/attachments.ts";
 import { LATEST } from "../history/tags.ts";
 import { blobsOf, PARALLEL_LOOKUPS, storedManifest, type UploadPlan, uploadBlobs } from "../oci/copy.ts";
 import { parseRemote } from "../oci/reference.ts";
-import type { RawManifest, RemoteOperation, Repository } from "../oci/repository.ts";
+import type { RawManifest, RemoteOperation } from "../oci/repository.ts";
 import { annotations, type Descriptor, parseManifest } from "../oci/spec.ts";
 import type { Store } from "../oci/store.ts";
 import { operationOf } from "../operation.ts";
@@ -14,7 +14,7 @@ import { type CarriedView, withRemote } from "./carriers.ts";
 import { lineageOf } from "./lineage.ts";
 import { knownBlobs, mountSources, type RemoteMemory, rememberTag, withMemory } from "./memory.ts";
 import { type Outgoing, type Selection, selectOutgoing } from "./outgoing.ts";
-import { pushCarrier } from "./push-carrier.ts";
+import { type CarrierPush, pushCarrier } from "./push-carrier.ts";
 import { sendReferrers } from "./referrers.ts";
 import { placeName, placeNumber, type Tagging, type TagOutcomes } from "./remote-tags.ts";
 import { aliasOf, isNumberTag, withoutAlias } from "./tag-names.ts";
@@ -22,7 +22,11 @@ import { aliasOf, isNumberTag, withoutAlias } from "./tag-names.ts";
 /** A change this small is sent without first asking for each blob, which saves a round trip. */
 const UNASKED_BYTES = 512 * 1024;
 
-export interface PushCheckpointsOptions extends RemoteOperation, Selection, Pick<UploadPlan, "onUploaded"> {
+export interface PushCheckpointsOptions
+  extends RemoteOperation,
+    Selection,
+    Pick<UploadPlan, "onUploaded">,
+    Pick<CarrierPush, "cheapBytes"> {
   store: Store;
   workspaceId: string;
   remote: string;
@@ -52,6 +56,8 @@ interface Push extends Tagging {
   seen: Map<string, string | undefined>;
   /** Blobs that the remote is known to have. */
   delivered: Set<string>;
+  /** Whether another writer may have carried checkpoints under our numbers. */
+  mayHaveRivals: boolean;
   mountSource(blob: Descriptor): string | undefined;
   carriedSince?: number | undefined;
 }
@@ -62,11 +68,12 @@ function tagsOf({ digest, number, names }: Outgoing): string[] {
 
 /** Looks up the tags that matter, all at once. For a whole history, the tag list and what we remember answer most of it. */
 async function survey(
-  repository: Repository,
+  view: CarriedView,
   memory: RemoteMemory,
   outgoing: Outgoing[],
   whole: boolean,
 ): Promise<Map<string, string | undefined>> {
+  const repository = view.whole;
   const seen = new Map<string, string | undefined>();
   const lookUp = (tags: string[]): Promise<unknown> =>
     mapConcurrently([...new Set(tags)], PARALLEL_LOOKUPS, async (tag) => seen.set(tag, await repository.resolve(tag)));
@@ -75,7 +82,7 @@ async function survey(
   const first = [LATEST, ...previous.map(([tag]) => tag)];
   if (!whole) return lookUp([...first, ...outgoing.flatMap(tagsOf)]).then(() => seen);
 
-  const [listed] = await Promise.all([repository.listTags().then((tags) => new Set(tags)), lookUp(first)]);
+  const [listed] = await Promise.all([view.storedTags().then((tags) => new Set(tags)), lookUp(first)]);
   if (seen.get(LATEST) === memory.tags.get(LATEST)?.digest) {
     for (const [tag, { digest }] of memory.tags) {
       if (isNumberTag(tag) && listed.has(tag) && !seen.has(tag)) seen.set(tag, digest);
@@ -111,6 +118,17 @@ function mustStayLocal({ options }: Push, { digest, number, names }: Outgoing, a
   return true;
 }
 
+async function rivalFor({ view, mayHaveRivals }: Push, number: string, digest: string): Promise<string | undefined> {
+  const holder = mayHaveRivals ? (await view.carrierNumbered(number))?.checkpoint : undefined;
+  return holder === digest ? undefined : holder;
+}
+
+/** Whether the remote's newest checkpoint is one that this store has put there. A sidecar then need not list the tags. */
+async function wroteLast(view: CarriedView, memory: RemoteMemory, latest: string): Promise<boolean> {
+  const { digest, ours } = memory.tags.get(LATEST) ?? {};
+  return ours === true && digest === ((await view.carrierAfter(latest))?.checkpoint ?? latest);
+}
+
 async function pushOne(push: Push, outgoing: Outgoing, alone: boolean): Promise<number> {
   const { options, repository, memory, seen } = push;
   const { digest, number, attached } = outgoing;
@@ -126,9 +144,16 @@ async function pushOne(push: Push, outgoing: Outgoing, alone: boolean): Promise<
   if (isNew && mustStayLocal(push, outgoing, alone)) return 0;
   const sending = { ...operationOf(options), store, repository, memory, recipients };
   const latest = seen.get(LATEST);
-  if (isNew && latest && mayCarry && !repair && !push.force) {
+  const rival = number && !numbered ? await rivalFor(push, withoutAlias(number, digest), digest) : undefined;
+  if (isNew && latest && mayCarry && !repair && !push.force && !rival) {
     const since = await pushCarrier(
-      { ...sending, tagging: push, latest, sendReferrers: () => sendReferrers(sending, digest, attached, false) },
+      {
+        ...sending,
+        tagging: push,
+        latest,
+        cheapBytes: options.cheapBytes,
+        sendReferrers: () => sendReferrers(sending, digest, attached, false),
+      },
       outgoing,
     );
     if (names.includes(LATEST)) push.carriedSince = since;
@@ -136,7 +161,7 @@ async function pushOne(push: Push, outgoing: Outgoing, alone: boolean): Promise<
   }
   if (isNew) await sendBlobs(push, blobsOf(readManifest(store, digest)));
   if (repair) await repository.putManifest(manifest());
-  if (number && !numbered) numbered = await placeNumber(push, manifest(), number);
+  if (number && !numbered) numbered = await placeNumber(push, manifest(), number, rival);
   // Before `latest` moves, so that whoever restores from it finds its secrets.
   const attachments = await sendReferrers(sending, digest, attached, isNew);
   for (const tag of names) await placeName(push, manifest(), tag, tag === LATEST ? numbered : undefined);
@@ -151,11 +176,13 @@ async function pushAll(options: PushCheckpointsOptions, view: CarriedView, memor
   if (whole && outgoing.length === 0) {
     throw new BentoError("NOT_FOUND", "There is no checkpoint to push", { hint: "Make one with `bento save`." });
   }
-  const seen = await survey(repository, memory, outgoing, whole);
+  const seen = await survey(view, memory, outgoing, whole);
   // A directory does not check that a manifest's blobs are there, so nothing is assumed about one.
   const trusting = repository.reference.kind === "registry" && !options.repair;
   const bases = [seen.get(LATEST), [...seen.values()].find((digest) => digest === memory.recent)];
+  const latest = seen.get(LATEST);
   const push: Push = {
+    mayHaveRivals: latest !== undefined && (whole || !(await wroteLast(view, memory, latest))),
     options,
     repository,
     view,

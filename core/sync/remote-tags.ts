@@ -47,13 +47,21 @@ async function writeAlias(tagging: Tagging, manifest: RawManifest, tag: string):
   return holder === undefined;
 }
 
-/** Gives a checkpoint its number on the remote, or that number's alias. Returns the tag that it has there. */
-export function placeNumber(tagging: Tagging, manifest: RawManifest, number: string): Promise<string> {
+/**
+ * Gives a checkpoint its number on the remote, or that number's alias. Returns the tag that it has there.
+ * `rival` is another checkpoint that is carried under that number.
+ */
+export function placeNumber(
+  tagging: Tagging,
+  manifest: RawManifest,
+  number: string,
+  rival: string | undefined,
+): Promise<string> {
   const { repository, memory, outcomes } = tagging;
   const { digest } = manifest;
   const plain = withoutAlias(number, digest);
   return repository.exclusively(async () => {
-    let holder = await repository.resolve(plain);
+    let holder = (await repository.resolve(plain)) ?? rival;
     if (holder === undefined && plain === number) {
       await write(tagging, manifest, plain);
       // A registry cannot write a tag only if it is free, so another push may have taken it in the same moment.

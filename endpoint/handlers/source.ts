@@ -28,6 +28,9 @@ import { freeze, renew } from "./processes.ts";
 import { sendingAhead } from "./send-ahead.ts";
 import { assertSavedSystem, checkSystemSide, findUncarried, noteLeftBehind } from "./system.ts";
 
+/** A migration pushes only a few times, so it pays more than a sidecar does to keep other tools up to date. */
+const CHEAP_ONCE_BYTES = 1024 * 1024;
+
 export async function capture(side: OwnSide, request: Requests["capture"]): Promise<Replies["capture"]> {
   const { hooks, destination } = request;
   const frozen = request.freeze ? await freeze(side) : undefined;
@@ -181,6 +184,7 @@ async function sendCheckpoint(
       remote,
       digests: [digest],
       mayCarry: isLaterRound,
+      cheapBytes: CHEAP_ONCE_BYTES,
       onUploaded: (blob) => side.onReady?.({ ...blob, isShard: shards.includes(blob.digest) }),
       recipients: [...new Set([recipient, ...others, ...(side.sandbox ? sidecarRecipients(side.dir, env) : [])])],
     });

@@ -43,7 +43,7 @@ describeWith(["registry"], "transfers", () => {
     front.requests.length = 0;
     expect((await a.push({ digests: [digest] })).bytesSent).toBeLessThan(5_000);
     expect(front.requests.filter((line) => line.includes("/blobs/"))).toHaveLength(4);
-    expect(front.requests.length).toBeLessThanOrEqual(14);
+    expect(front.requests.length).toBeLessThanOrEqual(15);
   });
 
   test("another repository of the same registry mounts what is there", async () => {

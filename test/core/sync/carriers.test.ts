@@ -104,6 +104,24 @@ function carriesCheckpoints(newRemote: () => string): void {
     await expectFetches(a.remote, "", theirs);
   });
 
+  test.each([
+    ["a whole image", {}],
+    ["a sidecar's push", { mayCarry: true, latest: null }],
+  ])("a number that a carrier holds does not move to %s of another history", async (_, options) => {
+    const { a, digests } = await carried();
+    const b = peer(a.remote);
+    await b.fetch(":cp-1");
+    const theirs = await b.commit("from the whole image", { parent: digests[0] });
+    const { renumbered } = await b.push({ ...options, ...(options.mayCarry && { digests: [theirs] }) });
+    expect(renumbered).toEqual([
+      { tag: "cp-2", local: theirs, remote: digests[1], keptAs: `cp-2-${theirs.slice(7, 15)}` },
+    ]);
+    await expectFetches(a.remote, ":cp-2", digests[1]);
+    await expectFetches(a.remote, `:${renumbered[0].keptAs}`, theirs);
+    await a.push();
+    expect((await a.remoteTags())["cp-2"]).toBe(digests[1]);
+  });
+
   test("a whole push of an earlier checkpoint leaves the carrier ahead, and going back removes it", async () => {
     const { a, digests } = await carried();
     const b = peer(a.remote);
