@@ -96,6 +96,7 @@ export class Checkpointer {
         await this.housekeeping.run();
         // Another command may have saved or opened here.
         if (head) this.pusher?.offer(head, Date.now());
+        await this.offerNames();
       },
     });
     if (!common || !sender) return;
@@ -225,6 +226,7 @@ export class Checkpointer {
       await saving.catch(() => {});
     }
     if (this.pusher?.isIdle) await this.lookAtRemote(AbortSignal.any([signal, timeShare(endsAt)]));
+    await this.offerNames();
     const pushHead = (): Promise<void> =>
       this.persist("push", endsAt, () => this.inTurn((pusher) => pusher.pushHead(signal)));
     await pushHead();
@@ -281,6 +283,11 @@ export class Checkpointer {
       }
     }).catch((error) => logFailure(this.log, "error", "Could not save", error));
     return isUnsaved;
+  }
+
+  private async offerNames(): Promise<void> {
+    const names = await this.sender?.unsentNames().catch(() => []);
+    if (names?.length) this.pusher?.repeatHead();
   }
 
   /** Another sidecar can move `latest` while this one has nothing to push. */

@@ -1,6 +1,6 @@
 import { mapConcurrently } from "../../core/concurrency.ts";
-import { ancestorsOf } from "../../core/history/ancestry.ts";
-import { automaticPolicy, retainedCheckpoints } from "../../core/history/retention.ts";
+import { ancestorsOf, prunedParents } from "../../core/history/ancestry.ts";
+import { automaticPolicy, pinnedCheckpoints, retainedCheckpoints } from "../../core/history/retention.ts";
 import { type CheckpointSummary, listCheckpoints } from "../../core/history/tags.ts";
 import { PARALLEL_LOOKUPS } from "../../core/oci/copy.ts";
 import { parseRemote } from "../../core/oci/reference.ts";
@@ -40,13 +40,16 @@ export function remotePruner({
     if (Date.now() < nextRun) return;
     try {
       const workspace = loadWorkspace(dir, { env });
-      const { store, id, head, settings } = workspace;
+      const { store, id, head, settings, record } = workspace;
       await withRemote(parseRemote(remote), "push", { env, signal }, (repository) => survey(repository, known));
       const all = [...known.values()].sort((a, b) => Date.parse(a.created) - Date.parse(b.created));
       const local = listCheckpoints(store, id);
       const own = ownLine(workspace, all, local).filter((checkpoint) => checkpoint.message === message);
-      const retained = retainedCheckpoints(own, automaticPolicy(settings), Date.now());
-      const old = own.filter(({ digest }) => digest !== head && !retained.has(digest));
+      const policy = automaticPolicy(settings);
+      const retained = retainedCheckpoints(own, policy, Date.now());
+      // A name may not have reached the remote yet, and an undo point has none there.
+      const staying = new Set([...pinnedCheckpoints(local, policy), head, record?.undo?.digest]);
+      const old = own.filter(({ digest }) => !staying.has(digest) && !retained.has(digest));
       // What the sandboxes before this one pushed is this sidecar's to prune too.
       await withMemory(store, id, remote, async (memory) => {
         for (const { digest, tags } of old) for (const tag of tags) rememberTag(memory, tag, digest, true);
@@ -87,7 +90,7 @@ async function survey(repository: Repository, known: Map<string, CheckpointSumma
 
 /**
  * The remote's checkpoints that the head descends from. Pruning leaves gaps in the parent links, so for each
- * sandbox that saved an ancestor, its checkpoints with a lower number count too.
+ * sandbox that saved an ancestor, its checkpoints with a lower number count too, unless they are seen to branch off.
  */
 function ownLine(
   { store, id, head }: Workspace,
@@ -102,5 +105,17 @@ function ownLine(
     if (parent) line.add(parent);
     if (origin) lastOfOrigin.set(origin, Math.max(sequence, lastOfOrigin.get(origin) ?? 0));
   }
-  return remote.filter(({ origin, sequence }) => sequence <= (lastOfOrigin.get(origin) ?? -1));
+  const pruned = prunedParents(store, id);
+  const branchesOff = (digest: string): boolean => {
+    const chain = new Set([digest]);
+    for (const at of chain) {
+      if (line.has(at)) return at !== digest;
+      const parent = byDigest.get(at)?.parent ?? pruned.get(at);
+      if (parent) chain.add(parent);
+    }
+    return false;
+  };
+  return remote.filter(
+    ({ digest, origin, sequence }) => sequence <= (lastOfOrigin.get(origin) ?? -1) && !branchesOff(digest),
+  );
 }

@@ -1,12 +1,12 @@
 import { existsSync } from "node:fs";
 import { runHook } from "../../core/config/hooks.ts";
 import { readManifest } from "../../core/history/attachments.ts";
-import { listCheckpoints } from "../../core/history/tags.ts";
+import { isAutomaticTag, listCheckpoints } from "../../core/history/tags.ts";
 import { blobsOf } from "../../core/oci/copy.ts";
 import { numberVariable } from "../../core/oci/registry/retry.ts";
 import type { Store } from "../../core/oci/store.ts";
 import type { Env } from "../../core/operation.ts";
-import { withMemory } from "../../core/sync/memory.ts";
+import { type RemoteMemory, withMemory } from "../../core/sync/memory.ts";
 import { type PushResult, pushWorkspace } from "../../core/sync/sync.ts";
 import { isNumberTag } from "../../core/sync/tag-names.ts";
 import { loadWorkspace, type Workspace } from "../../core/workspace/workspace.ts";
@@ -29,14 +29,19 @@ export interface SenderOptions {
   onWholeImageDue(): void;
 }
 
-/** Sends checkpoints to the remote, with their hooks and pins. */
+interface Name {
+  tag: string;
+  digest: string;
+}
+
+/** Sends checkpoints to the remote, with their hooks, pins and names. */
 export class Sender {
   private readonly options: SenderOptions;
   private readonly onNote: (note: string) => void;
   /** The store's own record of these cannot be written on a full disk. */
   private readonly sent = new Set<string>();
   /** As `tag digest`. */
-  private readonly sentPins = new Set<string>();
+  private readonly sentNames = new Set<string>();
   private lastHead: string | undefined;
   /** The last head that was pushed before the store was deleted. */
   private lostHead: string | undefined;
@@ -76,6 +81,7 @@ export class Sender {
       await this.sendPins((pinned) => send([pinned], null), signal);
       await latest.push(head, (force) => send(force ? [head] : [...new Set([head, digest])], head, force), signal);
       this.lastHead = head;
+      await this.sendNames(await this.unsentNames(), (named) => send([named], null));
     } else {
       await send([digest], null);
     }
@@ -125,29 +131,51 @@ export class Sender {
 
   /** The checkpoints in the store that the remote has. */
   async pushed(): Promise<Set<string>> {
-    const { store, id } = this.workspace();
-    for (const digest of this.sent) if (!store.hasBlob({ digest })) this.sent.delete(digest);
-    const tags = await withMemory(store, id, this.options.remote, async (memory) => [...memory.tags]);
-    const pushed = new Set([...this.sent, ...tags.flatMap(([tag, { digest }]) => (isNumberTag(tag) ? digest : []))]);
+    const { pushed } = await this.onRemote();
     // Without its name, the remote's retention would remove it.
     for (const { digest } of this.unsentPins()) pushed.delete(digest);
     return pushed;
   }
 
-  private unsentPins(): { digest: string; key: string }[] {
+  /** The names that checkpoints got after they were pushed, as by `bento tag`. The next push of the head sends them. */
+  async unsentNames(): Promise<Name[]> {
+    const names = this.namesWhere((tag) => !isAutomaticTag(tag) && !isPinTag(tag));
+    if (names.length === 0) return [];
+    const { pushed, tags } = await this.onRemote();
+    return names.filter(({ tag, digest }) => pushed.has(digest) && tags.get(tag)?.digest !== digest);
+  }
+
+  private unsentPins(): Name[] {
+    return this.namesWhere(isPinTag);
+  }
+
+  /** Leaves out those that this sidecar has sent. */
+  private namesWhere(isWanted: (tag: string) => boolean): Name[] {
     const { store, id } = this.workspace();
     return listCheckpoints(store, id)
-      .flatMap(({ digest, tags }) => tags.filter(isPinTag).map((tag) => ({ digest, key: `${tag} ${digest}` })))
-      .filter(({ digest, key }) => !this.sentPins.has(key) && isWhole(store, digest));
+      .flatMap(({ digest, tags }) => tags.filter(isWanted).map((tag) => ({ tag, digest })))
+      .filter(({ tag, digest }) => !this.sentNames.has(`${tag} ${digest}`) && isWhole(store, digest));
+  }
+
+  private async onRemote(): Promise<{ pushed: Set<string>; tags: RemoteMemory["tags"] }> {
+    const { store, id } = this.workspace();
+    for (const digest of this.sent) if (!store.hasBlob({ digest })) this.sent.delete(digest);
+    const tags = await withMemory(store, id, this.options.remote, async (memory) => memory.tags);
+    const numbered = [...tags].flatMap(([tag, { digest }]) => (isNumberTag(tag) ? digest : []));
+    return { pushed: new Set([...this.sent, ...numbered]), tags };
+  }
+
+  private async sendNames(names: Name[], send: (digest: string) => Promise<unknown>): Promise<void> {
+    for (const { tag, digest } of names) {
+      await send(digest);
+      this.sentNames.add(`${tag} ${digest}`);
+    }
   }
 
   private async sendPins(send: (digest: string) => Promise<unknown>, signal: AbortSignal): Promise<void> {
     const { log, latest, pins } = this.options;
     await pins.update().catch((error) => logFailure(log, "error", "Could not look for deletions", error));
-    for (const { digest, key } of this.unsentPins()) {
-      await send(digest);
-      this.sentPins.add(key);
-    }
+    await this.sendNames(this.unsentPins(), send);
     const tag = this.lostHead && (await latest.name(this.lostHead, pinName, signal));
     if (tag) log.warn({ tag }, `The last checkpoint before the store was deleted is pinned on the remote as ${tag}`);
     this.lostHead = undefined;

@@ -7,6 +7,7 @@ import { save } from "../../core/checkpoint/save/save.ts";
 import { loadCheckpoint } from "../../core/format/manifest.ts";
 import { lossBetween } from "../../core/history/deletion.ts";
 import { Store } from "../../core/oci/store.ts";
+import { push } from "../../core/sync/sync.ts";
 import { Pins } from "../../sidecar/watch/pins.ts";
 import { describeWith } from "../support/services.ts";
 import { layoutRemote, layoutTags, sandbox, until } from "../support/sidecar.ts";
@@ -103,6 +104,38 @@ describe("a mass deletion", () => {
     await second.stop();
     expect(layoutTags(remote)).not.toContain("cp-1");
     expect(await cat(replacement, `${remote}:before-deletion-2`, "work")).toBe("precious\n");
+  });
+});
+
+describe("what the remote keeps", () => {
+  test("a name that is given after its checkpoint was pushed", async () => {
+    const [box, remote] = [sandbox(), layoutRemote()];
+    box.write("work", "1");
+    const sidecar = box.start(["sidecar", "--remote", remote, "--debounce", "0.05"]);
+    await sidecar.logs("Pushed cp-1");
+    box.write("work", "2");
+    await sidecar.logs("Pushed cp-2");
+    await box.json("tag", "cp-1", "mine");
+    expect((await sidecar.stop()).code).toBe(0);
+    expect(await cat(sandbox(), `${remote}:mine`, "work")).toBe("1");
+  });
+
+  test("with --prune-remote: a branch that a rollback has left, and what is named only here", async () => {
+    const [box, remote] = [sandbox(), layoutRemote()];
+    const { dir, env } = box;
+    vi.useFakeTimers({ toFake: ["Date"], now: Date.now() - 30 * 86_400_000 });
+    onTestFinished(() => void vi.useRealTimers());
+    for (let number = 1; number <= 7; number++) {
+      if (number === 5) await box.json("open", "cp-2");
+      box.write("work", "x".repeat(number));
+      await save({ dir, env, message: "auto-save" });
+    }
+    vi.useRealTimers();
+    await push({ dir, env, remote, remember: false });
+    await box.json("tag", "cp-5", "mine");
+    await box.start(["sidecar", "--remote", remote, "--prune-remote"]).logs("from the remote");
+    const numbers = layoutTags(remote).filter((tag) => tag.startsWith("cp-"));
+    expect(numbers.sort()).toEqual(["cp-3", "cp-4", "cp-5", "cp-7"]);
   });
 });
 
