@@ -3,6 +3,7 @@
 import type { BigIntStats } from "node:fs";
 import { constants } from "node:os";
 import { readFully } from "../fs/io.ts";
+import { loadLibc } from "../libc.ts";
 
 export const WINDOW_BYTES = 1024 * 1024;
 /**
@@ -31,25 +32,15 @@ let seeker: Promise<SeekData> | undefined;
 
 /** Only the standalone binary can call `lseek`. Elsewhere every window is read. */
 async function loadSeeker(): Promise<SeekData> {
-  const readAll: SeekData = (_, offset) => offset;
-  if (process.platform !== "linux") return readAll;
-  try {
-    // In a variable, so that neither the compiler nor the bundler looks for it.
-    const ffi = "bun:ffi";
-    const { dlopen, read } = await import(ffi);
-    const { lseek, __errno_location: errnoAt } = dlopen("libc.so.6", {
-      lseek: { args: ["i32", "i64", "i32"], returns: "i64" },
-      __errno_location: { returns: "ptr" },
-    }).symbols;
-    const errno = errnoAt();
-    return (fd, offset) => {
-      const found = lseek(fd, offset, SEEK_DATA);
-      // Only ENXIO says that no data follows. After any other failure, the window is read.
-      return found >= 0 ? Number(found) : read.i32(errno) === constants.errno.ENXIO ? Infinity : offset;
-    };
-  } catch {
-    return readAll;
-  }
+  const libc = await loadLibc<{ lseek(fd: number, offset: number, whence: number): bigint }>({
+    lseek: { args: ["i32", "i64", "i32"], returns: "i64" },
+  });
+  return (fd, offset) => {
+    if (!libc) return offset;
+    const found = libc.functions.lseek(fd, offset, SEEK_DATA);
+    // Only ENXIO says that no data follows. After any other failure, the window is read.
+    return found >= 0 ? Number(found) : libc.errno() === constants.errno.ENXIO ? Infinity : offset;
+  };
 }
 
 /** The windows that are not all zeros, joined. Undefined unless the rest is worth leaving out. `buffer` is overwritten. */

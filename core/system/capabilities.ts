@@ -1,6 +1,7 @@
 // File capabilities are an extended attribute, which no `node:` API reads. The engine in a sandbox can call libc.
 import { BentoError } from "../errors.ts";
 import { encodeName } from "../fs/names.ts";
+import { loadLibc } from "../libc.ts";
 
 export const CAPABILITY_ATTRIBUTE = "security.capability";
 
@@ -10,7 +11,7 @@ export interface Capabilities {
   write(path: string, value: string): void;
 }
 
-interface Libc {
+interface Calls {
   lgetxattr(path: Buffer, name: Buffer, value: Buffer, size: number): number;
   lsetxattr(path: Buffer, name: Buffer, value: Buffer, size: number, flags: number): number;
 }
@@ -18,15 +19,16 @@ interface Libc {
 const cString = (text: string): Buffer => encodeName(`${text}\0`);
 
 export async function loadCapabilities(): Promise<Capabilities> {
-  // In a variable, so that neither the compiler nor the bundler looks for it.
-  const ffi = "bun:ffi";
-  const { dlopen } = await import(ffi).catch(() => {
-    throw new BentoError("USAGE", "Node cannot read file capabilities", { hint: "Use bento's standalone binary." });
-  });
-  const libc: Libc = dlopen("libc.so.6", {
+  const loaded = await loadLibc<Calls>({
     lgetxattr: { args: ["ptr", "ptr", "ptr", "u32"], returns: "i32" },
     lsetxattr: { args: ["ptr", "ptr", "ptr", "u32", "i32"], returns: "i32" },
-  }).symbols;
+  });
+  if (!loaded) {
+    throw new BentoError("USAGE", "This build cannot read file capabilities", {
+      hint: "Use bento's standalone binary for glibc.",
+    });
+  }
+  const libc = loaded.functions;
   const [name, room] = [cString(CAPABILITY_ATTRIBUTE), Buffer.alloc(64)];
   return {
     read(path) {

@@ -1,12 +1,13 @@
-// The two duties around PID 1 that no `node:` API covers. Only the standalone binary can call into libc.
+// The two duties around PID 1 that no `node:` API covers.
 import { constants } from "node:os";
+import { loadLibc } from "../../core/libc.ts";
 
 const PTRACE_ATTACH = 16;
 const PTRACE_DETACH = 17;
 const WAIT_NO_HANG = 1;
 const WAIT_ALL = 0x40000000;
 
-interface Libc {
+interface Calls {
   ptrace(request: number, pid: number, address: number, data: number): number;
   waitpid(pid: number, status: Int32Array, options: number): number;
 }
@@ -22,21 +23,14 @@ let loaded: Promise<SystemCalls | undefined> | undefined;
 
 /** Undefined on Node. */
 export function systemCalls(): Promise<SystemCalls | undefined> {
-  loaded ??= loadLibc().then(wrap, () => undefined);
+  loaded ??= loadLibc<Calls>({
+    ptrace: { args: ["i32", "i32", "i64", "i64"], returns: "i32" },
+    waitpid: { args: ["i32", "ptr", "i32"], returns: "i32" },
+  }).then((libc) => libc && wrap(libc.functions));
   return loaded;
 }
 
-async function loadLibc(): Promise<Libc> {
-  // In a variable, so that neither the compiler nor the bundler looks for it.
-  const ffi = "bun:ffi";
-  const { dlopen } = await import(ffi);
-  return dlopen("libc.so.6", {
-    ptrace: { args: ["i32", "i32", "i64", "i64"], returns: "i32" },
-    waitpid: { args: ["i32", "ptr", "i32"], returns: "i32" },
-  }).symbols;
-}
-
-function wrap(libc: Libc): SystemCalls {
+function wrap(libc: Calls): SystemCalls {
   const status = new Int32Array(1);
   return {
     reap: (pid) => void libc.waitpid(pid, status, WAIT_NO_HANG),
