@@ -75,7 +75,7 @@ export function* local(bench: Bench): Generator<Row> {
     target: 1.15,
   };
 
-  // A new directory each time, and none removed until all are done: after many deletions, ext4 is slow to give out inodes.
+  // A new directory each time, and none removed until the end: after many deletions, ext4 is slow to give out inodes.
   let opened = 0;
   const files = (dir: string) => run(bench, "find node_modules src -type f | wc -l", {}, dir).stdout;
   const intoEmpty = (contender: (dir: string) => Sample) => () => {
@@ -92,7 +92,6 @@ export function* local(bench: Bench): Generator<Row> {
     ...(goBento && { "Go bento": intoEmpty((dir) => go("open", "cp-1", dir)) }),
   });
   yield* timeRows(bench, "Open into an empty directory", opens, { "tar and pigz": 0.55 });
-  fresh(out);
 
   // Each contender catches up with the others' edits first, so that it is timed on exactly one.
   const oneEdit = (saveNow: () => Sample, timed = saveNow) =>
@@ -136,4 +135,5 @@ export function* local(bench: Bench): Generator<Row> {
       target,
     };
   }
+  fresh(out);
 }
