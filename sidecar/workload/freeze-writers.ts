@@ -16,8 +16,8 @@ import {
 } from "./processes.ts";
 import { stopProcesses } from "./stop-processes.ts";
 
-/** Thaws the processes that it has been told of when its input ends, as it does if we are killed. */
-const THAW_SCRIPT = 'trap "" HUP INT TERM; while read -r pid; do all="$pid $all"; done; kill -CONT $all';
+/** Answers each line of process ids, and thaws those of the last when its input ends, as it does if we are killed. */
+const THAW_SCRIPT = 'trap "" HUP INT TERM PIPE; while read -r pids; do all=$pids; echo; done; kill -CONT $all';
 
 function hasFileOpenIn(dir: string, pid: number): boolean {
   try {
@@ -56,10 +56,10 @@ export async function freezeWriters(dir: string): Promise<(() => void) | undefin
   if (process.platform !== "linux") return undefined;
   const guard = spawn("/bin/sh", ["-c", THAW_SCRIPT], {
     cwd: "/",
-    stdio: ["pipe", "ignore", "ignore"],
+    stdio: ["pipe", "pipe", "ignore"],
     detached: true,
   });
-  guard.stdin?.on("error", () => {});
+  guard.stdin.on("error", () => {});
   const processes: FrozenProcess[] = [];
   const running = (): FrozenProcess[] => processes.filter(({ wasStopped }) => !wasStopped);
   const thaw = (): void => {
@@ -67,12 +67,13 @@ export async function freezeWriters(dir: string): Promise<(() => void) | undefin
     for (const { pid } of running().filter(isAlive).reverse()) sendSignal(pid, "SIGCONT");
     guard.kill("SIGKILL");
   };
-  const record = (): void =>
-    void guard.stdin?.write(
-      running()
-        .map(({ pid }) => `${pid}\n`)
-        .join(""),
-    );
+  // Only its answer shows that the guard knows: a write can still be queued here when its callback has run.
+  const answers = guard.stdout[Symbol.asyncIterator]();
+  const record = async (): Promise<void> => {
+    const pids = running().map(({ pid }) => pid);
+    guard.stdin.write(`${pids.reverse().join(" ")}\n`);
+    if ((await answers.next()).done) throw new Error("The guard has ended");
+  };
   try {
     await once(guard, "spawn");
     const unfrozen = await stopProcesses({ isWorkload: writersOf(dir), processes, record });

@@ -28,7 +28,7 @@ export interface StopOptions {
   /** Those of an earlier call. More are added to it. */
   processes: FrozenProcess[];
   /** Called before any signal goes to a new process, so that a crash leaves none stopped and unrecorded. */
-  record(): void;
+  record(): Promise<void> | void;
   signal?: AbortSignal | undefined;
 }
 
@@ -58,7 +58,7 @@ export async function stopProcesses(options: StopOptions): Promise<Exception[]> 
       known.add(key(found));
       processes.push({ pid: found.pid, started: found.started, wasStopped: found.state === "T" });
     }
-    if (fresh.length > 0) record();
+    if (fresh.length > 0) await record();
     // The scan can miss a child forked meanwhile, so it counts only if no process was created during it.
     if (running.length === 0 && lastPid === lastCreatedPid()) return [...exceptions.values()];
     if (elapsed > TIMEOUT_MS) {

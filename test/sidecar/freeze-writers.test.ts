@@ -20,9 +20,11 @@ test("only the writers are frozen, and they go on when whoever froze them is kil
   await until(() => existsSync(join(dir, "log")));
 
   const script = `const { freezeWriters } = await import("${repoRoot}/sidecar/workload/freeze-writers.ts");
-    console.log(typeof (await freezeWriters(process.cwd())));`;
+    require("node:fs").writeSync(1, typeof (await freezeWriters(process.cwd())));
+    // As busy as a save that copies the database, so nothing that is only queued gets done.
+    Bun.sleepSync(600_000);`;
   const freezer = start(join(repoRoot, "node_modules/.bin/bun"), ["-e", script]);
-  expect(String(await once(freezer.stdout, "data"))).toBe("function\n");
+  expect(String(await once(freezer.stdout, "data"))).toBe("function");
   expect([writer, bystander].map(({ pid }) => readProcess(pid).state === "T")).toEqual([true, false]);
   freezer.kill("SIGKILL");
   await until(() => readProcess(writer.pid).state !== "T");
