@@ -40,10 +40,17 @@ export async function freezeWorkload(options: WorkloadOptions & { leaseMs?: numb
   await (await connectSidecar(dir, env))?.freeze(leaseMs, options);
   const held = extendLease(env, leaseMs) ? readLease(env) : undefined;
   const lease: Lease = held ?? { version: 1, token: randomUUID(), processes: [] };
-  const record = (): void => writeLease(env, lease, leaseMs);
+  // If this process is held up for longer than the lease, the keeper thaws and ends. Nobody would thaw again.
+  const assertHeld = (): void => {
+    if (!extendLease(env, leaseMs)) throw leaseRanOut();
+  };
+  const record = (): void => {
+    assertHeld();
+    writeLease(env, lease, leaseMs);
+  };
   try {
     if (!held) {
-      record();
+      writeLease(env, lease, leaseMs);
       await spawnEngine(["workload", "keep", "--dir", dir, "--sandbox", sandbox, "--token", lease.token], env);
     }
     const { processes } = lease;
@@ -54,9 +61,11 @@ export async function freezeWorkload(options: WorkloadOptions & { leaseMs?: numb
       record,
       signal,
     });
+    assertHeld();
     const frozen = processes.filter((one) => isAlive(one) && !unfrozen.some(({ pid }) => pid === one.pid)).length;
     return { token: lease.token, wasFrozen: held !== undefined, frozen, unfrozen };
   } catch (error) {
+    if (!readLease(env)) resume(lease, signallerFor(sandbox));
     await thawWorkload({ dir, sandbox, env });
     throw error;
   }

@@ -51,6 +51,16 @@ describeWith(["docker"], "workload control", () => {
     expect(await isWriting(box)).toBe(true);
   });
 
+  test("a freeze that is held up for longer than its lease leaves nothing frozen", async () => {
+    const box = await adopted("--init");
+    // The freezer is stopped whenever its keeper runs, and goes on once that has thawed and ended.
+    const script = `bento workload freeze --sandbox docker --lease 0.001 > /dev/null 2>&1 & freezer=$!
+      until [ -n "$(cat /proc/$freezer/task/*/children)" ] || [ ! -e /proc/$freezer ]; do :; done
+      kill -STOP $freezer; sleep 2; kill -CONT $freezer; wait`;
+    await docker(["exec", "--env", "BENTO_PROCESS=1", box.name, "sh", "-c", script]);
+    await expect.poll(() => isWriting(box), patiently).toBe(true);
+  });
+
   test("a renewed lease holds, and a release ends the workload without letting it write", async () => {
     const box = await runContainer([engineImage(), "workload", "init"]);
     await docker(["exec", "--detach", box.name, "sh", "-c", `trap 'echo late > /workspace/late' TERM HUP; ${WRITER}`]);
