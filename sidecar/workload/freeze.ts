@@ -49,13 +49,17 @@ export async function freezeWorkload(options: WorkloadOptions & { leaseMs?: numb
     writeLease(env, lease, leaseMs);
   };
   try {
+    let keeper: number | undefined;
     if (!held) {
       writeLease(env, lease, leaseMs);
-      await spawnEngine(["workload", "keep", "--dir", dir, "--sandbox", sandbox, "--token", lease.token], env);
+      const args = ["workload", "keep", "--dir", dir, "--sandbox", sandbox, "--token", lease.token];
+      keeper = (await spawnEngine(args, env)).pid;
     }
+    const isWorkload = workloadFilter(sandbox);
     const { processes } = lease;
     const unfrozen = await stopProcesses({
-      isWorkload: workloadFilter(sandbox),
+      // In the middle of an exec, a process shows neither arguments nor variables, so only its group tells the keeper.
+      isWorkload: (found) => found.group !== keeper && isWorkload(found),
       sendSignal: signallerFor(sandbox),
       processes,
       record,
