@@ -10,21 +10,17 @@ const IN_USE_MS = 24 * 60 * 60_000;
 const LOG_SUFFIX = /-(?:wal|journal)$/;
 const DATABASE_NAME = /\.(?:db|db3|sqlite3?|vscdb)$/;
 
-function isLog(path: string): boolean {
-  return path.endsWith("-wal") || path.endsWith("-journal");
-}
-
 /** The files that may be SQLite databases, where they or their logs are about to be packed. */
 export function databasesAmong(packing: Found[], scan: Scan): Found[] {
   const recentlyUs = (Date.now() - IN_USE_MS) * 1000;
   const databases = new Set<Found>();
   const withLogs = new Set<string>();
-  for (const path of scan.found.keys()) if (isLog(path)) withLogs.add(path.replace(LOG_SUFFIX, ""));
+  for (const path of scan.found.keys()) if (LOG_SUFFIX.test(path)) withLogs.add(path.replace(LOG_SUFFIX, ""));
   for (const { path, type, source, size, mtimeUs } of packing) {
     if (type !== "file" || source !== undefined) continue;
     // A database can have any name, and has no log between two transactions. It is always a whole number of pages.
     const mayBeInUse = size > 0 && size % SMALLEST_PAGE === 0 && mtimeUs > recentlyUs;
-    if (!mayBeInUse && !isLog(path) && !DATABASE_NAME.test(path) && !withLogs.has(path)) continue;
+    if (!mayBeInUse && !LOG_SUFFIX.test(path) && !DATABASE_NAME.test(path) && !withLogs.has(path)) continue;
     const database = scan.found.get(path.replace(LOG_SUFFIX, ""));
     if (database?.type === "file") databases.add(database);
   }
