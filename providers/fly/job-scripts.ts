@@ -20,7 +20,7 @@ export const READ_PAGE = `cat "$1/out" "$1/err" | tail -c +$(($2 + 1)) | head -c
 export const AWAIT_JOB = `
 job=$1 end=$(($(date +%s) + $2)) naps=0
 is_alive() {
-  if [ -s "$job/pid" ]; then kill -0 "$(cat "$job/pid")"; return; fi
+  if [ -s "$job/pid" ]; then read -r pid < "$job/pid"; kill -0 "$pid"; return; fi
   # It gets a minute to begin.
   [ -d "$job" ] && [ -z "$(find "$job" -prune -mmin +1)" ]
 }

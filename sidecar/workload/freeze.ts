@@ -58,7 +58,7 @@ export async function freezeWorkload(options: WorkloadOptions & { leaseMs?: numb
     const isWorkload = workloadFilter(sandbox);
     const { processes } = lease;
     const unfrozen = await stopProcesses({
-      // In the middle of an exec, a process shows neither arguments nor variables, so only its group tells the keeper.
+      // Not even for a moment may the keeper be stopped by mistake: if we died then, nothing would thaw.
       isWorkload: (found) => found.group !== keeper && isWorkload(found),
       sendSignal: signallerFor(sandbox),
       processes,

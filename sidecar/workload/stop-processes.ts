@@ -23,6 +23,7 @@ export interface Exception {
 }
 
 export interface StopOptions {
+  /** Asked again until the process has stopped: in the middle of an exec, it shows neither arguments nor variables. */
   isWorkload(found: ProcessInfo): boolean;
   sendSignal?: Signaller;
   /** Those of an earlier call. More are added to it. */
@@ -36,7 +37,9 @@ export interface StopOptions {
 export async function stopProcesses(options: StopOptions): Promise<Exception[]> {
   const { isWorkload, sendSignal = sendOwnSignal, processes, record, signal } = options;
   const key = ({ pid, started }: FrozenProcess | ProcessInfo): string => `${pid}:${started}`;
-  const known = new Set(processes.map(key));
+  const earlier = new Set(processes.map(key));
+  const known = new Set(earlier);
+  const spared = new Set<string>();
   const exceptions = new Map<number, Exception>();
   const signalled = new Set<string>();
   const begun = performance.now();
@@ -44,11 +47,19 @@ export async function stopProcesses(options: StopOptions): Promise<Exception[]> 
     signal?.throwIfAborted();
     const elapsed = performance.now() - begun;
     const lastPid = lastCreatedPid();
+    const live = listProcesses().filter(
+      (found) => !hasEnded(found) && !exceptions.has(found.pid) && !spared.has(key(found)),
+    );
     // A shell that sees its child stop takes the job into the background, so parents go first.
-    const workload = listProcesses()
-      .filter((found) => !hasEnded(found) && !exceptions.has(found.pid))
-      .filter((found) => known.has(key(found)) || isWorkload(found))
+    const workload = live
+      .filter((found) => earlier.has(key(found)) || isWorkload(found))
       .sort((a, b) => a.started - b.started || a.pid - b.pid);
+    const mistaken = live.filter((found) => known.has(key(found)) && !workload.includes(found));
+    for (const found of mistaken) {
+      spared.add(key(found));
+      const [dropped] = processes.splice(processes.map(key).indexOf(key(found)), 1);
+      if (!dropped?.wasStopped) sendSignal(found.pid, "SIGCONT");
+    }
     const running = workload.filter((found) => {
       const stuck = elapsed > SYSTEM_CALL_MS && signalled.has(key(found));
       return !(stuck ? /^[TtZXD]*$/ : /^[TtZX]*$/).test(threadStates(found));
@@ -58,7 +69,7 @@ export async function stopProcesses(options: StopOptions): Promise<Exception[]> 
       known.add(key(found));
       processes.push({ pid: found.pid, started: found.started, wasStopped: found.state === "T" });
     }
-    if (fresh.length > 0) await record();
+    if (fresh.length > 0 || mistaken.length > 0) await record();
     // The scan can miss a child forked meanwhile, so it counts only if no process was created during it.
     if (running.length === 0 && lastPid === lastCreatedPid()) return [...exceptions.values()];
     if (elapsed > TIMEOUT_MS) {

@@ -78,6 +78,23 @@ describeWith(["docker"], "workload control", () => {
     expect(await box.sh("ls /workspace")).toBe("log");
   });
 
+  test("a marked process outlives freeze and release, though it shows no mark in the middle of an exec", async () => {
+    const box = await runContainer([engineImage(), "workload", "init"]);
+    await docker(["exec", "--detach", box.name, "env", "-i", "/bin/sh", "-c", WRITER]);
+    await box.sh("until [ -s /workspace/log ]; do sleep 0.01; done");
+    const script = `again='exec sh -c "$0" "$0"'
+      for n in 1 2; do sh -c "$again" "$again" > /dev/null & marked="$marked $!"; done
+      for step in freeze thaw freeze thaw freeze freeze freeze freeze freeze freeze freeze freeze release; do
+        bento workload $step --sandbox docker > /dev/null || exit
+      done
+      for pid in $marked; do cut -d' ' -f3 /proc/$pid/stat; done
+      kill -KILL $marked`;
+    const states = await docker(["exec", "--env", "BENTO_PROCESS=1", box.name, "sh", "-c", script]);
+    expect(states.trim()).toMatch(/^[RSD]\n[RSD]$/);
+    // To have no variables at all is no excuse.
+    expect(await isWriting(box)).toBe(false);
+  });
+
   test("names the processes of another user that it could not freeze", async () => {
     const box = await adopted();
     const freeze = ["exec", "--user", "1000", box.name, "bento", "workload", "freeze", "--json", ...DOCKER];
