@@ -11,6 +11,8 @@ import type { Store } from "./store.ts";
 
 export const PARALLEL_LOOKUPS = 8;
 export const PARALLEL_TRANSFERS = 4;
+/** A change this small is sent without first asking for each blob, which saves a round trip. */
+export const UNASKED_BYTES = 512 * 1024;
 
 export function blobsOf({ config, layers }: Manifest): Descriptor[] {
   return [config, ...layers];

@@ -4,7 +4,7 @@ import { mapConcurrently } from "../concurrency.ts";
 import { BentoError } from "../errors.ts";
 import { readManifest } from "../history/attachments.ts";
 import { LATEST } from "../history/tags.ts";
-import { blobsOf, PARALLEL_LOOKUPS, PARALLEL_TRANSFERS, uploadBlobs } from "../oci/copy.ts";
+import { blobsOf, PARALLEL_LOOKUPS, PARALLEL_TRANSFERS, UNASKED_BYTES, uploadBlobs } from "../oci/copy.ts";
 import { flatten, type Recipe, sourcesOf } from "../oci/recipe.ts";
 import { TransientError } from "../oci/registry/retry.ts";
 import type { BlobContent } from "../oci/repository.ts";
@@ -101,7 +101,7 @@ async function attempt(push: CarrierPush, { digest, number, names }: Outgoing): 
   ];
   const plain = unknown.filter((blob) => !recipes.has(blob.digest));
   const sent = await Promise.allSettled([
-    uploadBlobs(store, repository, plain, { ...push, unasked: totalSize(plain) <= CHEAP_BYTES }),
+    uploadBlobs(store, repository, plain, { ...push, unasked: totalSize(plain) <= UNASKED_BYTES }),
     mapConcurrently(uploads, PARALLEL_TRANSFERS, ([blob, content]) =>
       repository.putBlob({ mediaType: SOURCE_TYPE, ...blob }, content),
     ),

@@ -4,7 +4,7 @@ import { sealedIds } from "../format/label.ts";
 import { loadCheckpoint } from "../format/manifest.ts";
 import { readManifest } from "../history/attachments.ts";
 import { LATEST } from "../history/tags.ts";
-import { blobsOf, PARALLEL_LOOKUPS, storedManifest, type UploadPlan, uploadBlobs } from "../oci/copy.ts";
+import { blobsOf, PARALLEL_LOOKUPS, storedManifest, UNASKED_BYTES, type UploadPlan, uploadBlobs } from "../oci/copy.ts";
 import { parseRemote } from "../oci/reference.ts";
 import type { RawManifest, RemoteOperation } from "../oci/repository.ts";
 import { annotations, type Descriptor, parseManifest } from "../oci/spec.ts";
@@ -18,9 +18,6 @@ import { type CarrierPush, pushCarrier } from "./push-carrier.ts";
 import { sendReferrers } from "./referrers.ts";
 import { placeName, placeNumber, type Tagging, type TagOutcomes } from "./remote-tags.ts";
 import { aliasOf, isNumberTag, withoutAlias } from "./tag-names.ts";
-
-/** A change this small is sent without first asking for each blob, which saves a round trip. */
-const UNASKED_BYTES = 512 * 1024;
 
 export interface PushCheckpointsOptions
   extends RemoteOperation,
