@@ -142,7 +142,7 @@ async function findSource(
 
 /** Chooses the route, and works out what the target is given. Nothing changes on either side. */
 async function prepare(
-  { side, original }: Source,
+  { side, original, postponeRenewal }: Source,
   target: Pick<TargetSpec, "side" | "existing">,
   journal: Journal,
   options: MigrateOptions,
@@ -196,6 +196,7 @@ async function prepare(
     sender: {
       side,
       onRoute,
+      postponeRenewal,
       mirror: route.mirror,
       transfer: createTransfer(side, handOver.recipient, route.repository),
     },

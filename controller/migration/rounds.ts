@@ -7,6 +7,7 @@ import type { ConnectedSide } from "../side.ts";
 import type { OnRoute } from "../transfer/route.ts";
 import type { Transfer } from "../transfer/transfer.ts";
 import { describeProcesses, freezeSide, holdFreeze } from "./freeze.ts";
+import type { Source } from "./source.ts";
 import type { Target } from "./target.ts";
 
 /** Another pre-copy round is worth it while the last one sent more than this, and clearly less than the one before. */
@@ -17,7 +18,7 @@ const MAX_PRE_COPY_ROUNDS = 5;
 const MAX_PAUSE_MINUTES = 10;
 
 /** A source, with its way to the target. */
-export interface Sender {
+export interface Sender extends Pick<Source, "postponeRenewal"> {
   readonly side: ConnectedSide;
   readonly transfer: Transfer;
   readonly onRoute: OnRoute;
@@ -86,6 +87,7 @@ export function pause(
   const { side, transfer } = sender;
 
   async function lastRound(): Promise<Paused> {
+    await sender.postponeRenewal();
     operation.onProgress?.({ phase: "send the last change" });
     const began = performance.now();
     // The last capture freezes by itself. Only PID 1 may need help from outside first.

@@ -11,6 +11,8 @@ export interface Source {
   readonly side: ConnectedSide;
   /** The sandbox that the address names. */
   readonly original: Sandbox;
+  /** Keeps the lock's next renewal out of a short pause. The lease outlasts the longer wait. */
+  postponeRenewal(): Promise<void>;
   /** Ends the frozen workload for good. */
   release(freeze: Freeze, operation: Operation): Promise<void>;
   /** Deletes the sandbox, or the files of `digest` from a directory. */
@@ -37,9 +39,10 @@ export async function prepareSource(
   const side = await connectSide(located, sandbox, { ...options, role: "source" });
   const { endpoint, hello } = side;
   let needsFinish = true;
+  let renewing: Promise<unknown> | undefined;
   // One that is lost shows at the next request.
   const renewal = setInterval(() => {
-    if (needsFinish && side.isolated) endpoint.call("renewLock", {}, options).catch(() => {});
+    if (needsFinish && side.isolated) renewing = endpoint.call("renewLock", {}, options).catch(() => {});
   }, LEASE_MS / 3);
   cleanup.always(`thaw ${label}, which will do so by itself within a minute`, async (later) => {
     clearInterval(renewal);
@@ -60,6 +63,10 @@ export async function prepareSource(
   return {
     side,
     original,
+    async postponeRenewal() {
+      await renewing;
+      renewal.refresh();
+    },
     async release({ token }, operation) {
       const { info, freezeInit } = sandbox;
       // If the sandbox stops when its workload ends, ending the workload from inside would kill the engine too.

@@ -1,7 +1,8 @@
 import { randomBytes } from "node:crypto";
 import { readdirSync } from "node:fs";
 import { join } from "node:path";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
+import { migrate } from "../../controller/migration/migrate.ts";
 import { ROUNDS, randomSource, SEED } from "../faults/world.ts";
 import {
   containerName,
@@ -219,5 +220,23 @@ describeWith(["docker"], "a migration under faults", () => {
       second = await bento(["migrate", `docker://${source}`, "elsewhere"]);
     });
     expect([first.code, second.code, second.stderr]).toEqual([0, 7, expect.stringContaining("still running")]);
+  });
+
+  test("the source's lock is renewed, but not in the first seconds of a pause", async () => {
+    const { env, root, source, target } = await setUp();
+    vi.useFakeTimers({ toFake: ["setInterval", "clearInterval"] });
+    onTestFinished(() => void vi.useRealTimers());
+    const steps = ["the first save", "the freeze", "the last open", "the release"];
+    const seen: string[] = [];
+    const DOCKER_HOST = await tapDocker(root, (text) => {
+      if (text.includes('"method":"renewLock"')) seen.push("a renewal");
+      const step = steps.find((one) => !seen.includes(one) && STEPS[one].test(text));
+      if (!step) return;
+      seen.push(step);
+      // One is due every 20 seconds.
+      if (step !== "the release") vi.advanceTimersByTime(15_000);
+    });
+    await migrate({ source: `docker://${source}`, target: `docker://${target}`, env: { ...env, DOCKER_HOST } });
+    expect(seen).toEqual(["the first save", "the freeze", "the last open", "a renewal", "the release"]);
   });
 });
