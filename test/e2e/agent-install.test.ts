@@ -1,5 +1,6 @@
 // How `--agent` gets a program and a prompt to each provider. The program is a script that notes how it was started,
 // and its package comes from a stand-in for npm's registry. send-agent.test.ts runs the real agents.
+
 import { execFileSync } from "node:child_process";
 import { createHash } from "node:crypto";
 import { once } from "node:events";
@@ -8,6 +9,7 @@ import { expect, onTestFinished, test } from "vitest";
 import { flyImage, useE2b, useFly } from "../support/clouds.ts";
 import { useCluster } from "../support/cluster.ts";
 import { containerName, stateOf } from "../support/containers.ts";
+import { KEEP_IDLE_CONNECTIONS } from "../support/idle-connections.ts";
 import { scratch } from "../support/scratch.ts";
 import { busyboxImage, describeWith, services, uniqueName } from "../support/services.ts";
 import { writeTree } from "../support/tree.ts";
@@ -36,7 +38,7 @@ async function laptop(env = {}) {
   writeTree(machine.root, { "package/package.json": JSON.stringify(manifest) });
   const tarball = execFileSync("tar", ["-cz", "-C", machine.root, "package"]);
   const requests = [];
-  const server = createServer(({ url, headers }, response) => {
+  const server = createServer(KEEP_IDLE_CONNECTIONS, ({ url, headers }, response) => {
     requests.push(url);
     const integrity = `sha512-${createHash("sha512").update(tarball).digest("base64")}`;
     const dist = { tarball: `http://${headers.host}/codex.tgz`, integrity };

@@ -1,6 +1,7 @@
 import { createServer, request as forward, type IncomingMessage, type ServerResponse } from "node:http";
 import type { AddressInfo } from "node:net";
 import { onTestFinished } from "vitest";
+import { KEEP_IDLE_CONNECTIONS } from "./idle-connections.ts";
 
 export interface Exchange {
   request: IncomingMessage;
@@ -22,7 +23,7 @@ export interface Interposer {
 /** An HTTP server in front of a real registry that counts requests and misbehaves on demand. It ends with the test. */
 export async function interpose(upstream: string, address = "127.0.0.1"): Promise<Interposer> {
   const interposer: Interposer = { host: "", requests: [], handle: ({ pass }) => pass() };
-  const server = createServer((request, response) => {
+  const server = createServer(KEEP_IDLE_CONNECTIONS, (request, response) => {
     const line = `${request.method} ${request.url}`;
     interposer.requests.push(line);
     const pass: Exchange["pass"] = ({ limit = Infinity, after, headers } = {}) => {

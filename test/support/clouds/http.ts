@@ -1,6 +1,7 @@
 import { once } from "node:events";
 import { createServer, type IncomingMessage, type ServerResponse } from "node:http";
 import type { AddressInfo } from "node:net";
+import { KEEP_IDLE_CONNECTIONS } from "../idle-connections.ts";
 import { readAll } from "./containers.ts";
 
 export class HttpError extends Error {
@@ -40,7 +41,7 @@ export async function serve(
 ): Promise<StandInServer> {
   const calls: StandInServer["calls"] = [];
   const interceptors = new Set<{ route: RegExp; run: Interceptor; times: number }>();
-  const server = createServer({ requestTimeout: 0 }, async (request, response) => {
+  const server = createServer({ ...KEEP_IDLE_CONNECTIONS, requestTimeout: 0 }, async (request, response) => {
     const url = new URL(request.url ?? "/", "http://stand-in");
     const call = { request, response, url, route: `${request.method} ${url.pathname}` };
     const entry: StandInServer["calls"][number] = { route: call.route, at: Date.now() };

@@ -1,10 +1,12 @@
 // Stands between bento and the real API server, to count requests and to cause what a healthy, new cluster never does.
+
 import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { createServer, request } from "node:https";
 import type { AddressInfo } from "node:net";
 import { text } from "node:stream/consumers";
 import WebSocket, { WebSocketServer } from "ws";
+import { KEEP_IDLE_CONNECTIONS } from "../idle-connections.ts";
 import { API_URL, keyPairOf } from "../services/cluster/credentials.ts";
 
 const [STDOUT, STATUS] = [1, 3];
@@ -19,7 +21,7 @@ export interface ExecFault {
 export async function startProxy(dir: string) {
   const ca = readFileSync(keyPairOf(dir, "ca").cert);
   const { cert, key } = keyPairOf(dir, "apiserver");
-  const server = createServer({ cert: readFileSync(cert), key: readFileSync(key) });
+  const server = createServer({ ...KEEP_IDLE_CONNECTIONS, cert: readFileSync(cert), key: readFileSync(key) });
   await once(server.listen(0, "127.0.0.1"), "listening");
   const proxy = {
     url: `https://127.0.0.1:${(server.address() as AddressInfo).port}`,

@@ -5,6 +5,7 @@ import { createServer, type Server } from "node:http";
 import type { AddressInfo } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
+import { KEEP_IDLE_CONNECTIONS } from "../idle-connections.ts";
 import { startDistribution } from "./distribution.ts";
 import { type Daemon, freePort, stopDaemon, TOOL_PATH } from "./processes.ts";
 
@@ -59,7 +60,7 @@ function tokenService(
 ): Server {
   const encode = (value: object): string => Buffer.from(JSON.stringify(value)).toString("base64url");
   const x5c = [new X509Certificate(readFileSync(files.certificate)).raw.toString("base64")];
-  return createServer((request, response) => {
+  return createServer(KEEP_IDLE_CONNECTIONS, (request, response) => {
     if (request.headers.authorization !== `Basic ${login}`) return void response.writeHead(401).end();
     const scopes = new URL(request.url ?? "", "http://token").searchParams.getAll("scope");
     requests.push(scopes);
