@@ -3,12 +3,11 @@
 
 import { installClients } from "../test/support/clients.ts";
 import { installFullDebian } from "../test/support/services/full-debian.ts";
+import { allToEnd } from "../test/support/services/processes.ts";
 import { installPrograms, PROGRAMS_DIR } from "../test/support/services/programs.ts";
 
 try {
-  installPrograms();
-  installClients();
-  if (process.getuid?.() === 0) installFullDebian();
+  await allToEnd([installPrograms(), installClients(), ...(process.getuid?.() === 0 ? [installFullDebian()] : [])]);
   console.log(PROGRAMS_DIR);
 } catch (error) {
   console.error(error instanceof Error ? error.message : error);

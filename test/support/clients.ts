@@ -1,8 +1,8 @@
-import { execFileSync } from "node:child_process";
 import { existsSync, mkdirSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
+import { allToEnd, runToEnd } from "./services/processes.ts";
 
 /** Real programs that tests drive, at the versions that docs/agents.md names. */
 const PACKAGES = {
@@ -25,13 +25,15 @@ export function hasClients() {
 
 /** Installs them outside the checkout, once per machine. That needs the network, which tests do not have. */
 export function installClients() {
-  for (const name of absent()) {
-    const dir = folderOf(name);
-    mkdirSync(dir, { recursive: true });
-    const options = ["--prefix", dir, "--ignore-scripts", "--no-audit", "--no-fund", "--loglevel=error"];
-    execFileSync("npm", ["install", ...options, ...PACKAGES[name]], { cwd: dir, stdio: ["ignore", 2, 2] });
-    writeFileSync(join(dir, "done"), "");
-  }
+  return allToEnd(absent().map(installClient));
+}
+
+async function installClient(name) {
+  const dir = folderOf(name);
+  mkdirSync(dir, { recursive: true });
+  const options = ["--prefix", dir, "--ignore-scripts", "--no-audit", "--no-fund", "--loglevel=error"];
+  await runToEnd("npm", ["install", ...options, ...PACKAGES[name]], { cwd: dir });
+  writeFileSync(join(dir, "done"), "");
 }
 
 /** A client's node_modules, for tests inside `describeWith(["clients"], …)`. */

@@ -4,6 +4,7 @@ import { execFileSync } from "node:child_process";
 import { existsSync, mkdirSync, realpathSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
+import { runToEnd } from "./processes.ts";
 
 const prefix = join(tmpdir(), "bento-test-debian-1");
 const doneFile = join(prefix, "done");
@@ -23,7 +24,7 @@ export function hasFullDebian(): boolean {
   return existsSync(doneFile);
 }
 
-export function installFullDebian(): void {
+export async function installFullDebian(): Promise<void> {
   if (hasFullDebian()) return;
   rmSync(prefix, { recursive: true, force: true });
   mkdirSync(join(PACKAGES_DIR, "partial"), { recursive: true });
@@ -44,7 +45,7 @@ python3 -m pip download --quiet --no-deps --only-binary :all: markupsafe==3.0.2 
   --python-version "$(chroot "$ROOT" python3 -c 'import sys; print(*sys.version_info[:2], sep=".")')"`;
   const node = realpathSync(execFileSync("node", ["-p", "process.execPath"], { encoding: "utf8" }).trim());
   const env = { ...process.env, ROOT: DEBIAN_ROOT, NODE: node };
-  execFileSync("sh", ["-ec", script], { cwd: PACKAGES_DIR, env, stdio: ["ignore", "ignore", 2] });
+  await runToEnd("sh", ["-ec", script], { cwd: PACKAGES_DIR, env, stdio: ["ignore", "ignore", 2] });
   writeFileSync(doneFile, "");
 }
 

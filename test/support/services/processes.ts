@@ -1,4 +1,4 @@
-import { spawn } from "node:child_process";
+import { type SpawnOptions, spawn } from "node:child_process";
 import { once } from "node:events";
 import { accessSync, closeSync, constants, openSync, readFileSync } from "node:fs";
 import { type AddressInfo, createServer } from "node:net";
@@ -19,6 +19,18 @@ export function findTool(name: string): string | undefined {
         return false;
       }
     });
+}
+
+/** Runs a program to its end, beside others. What it prints goes to standard error. */
+export async function runToEnd(program: string, args: string[], options: SpawnOptions = {}): Promise<void> {
+  const [status, signal] = await once(spawn(program, args, { stdio: ["ignore", 2, 2], ...options }), "close");
+  if (status !== 0) throw new Error(`${program} ${args.join(" ")} ended with ${status ?? signal}`);
+}
+
+/** Like `Promise.all`, but a failure waits for the others, so that nothing goes on writing after it. */
+export async function allToEnd(tasks: Promise<unknown>[]): Promise<void> {
+  await Promise.allSettled(tasks);
+  await Promise.all(tasks);
 }
 
 export interface Daemon {

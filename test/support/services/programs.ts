@@ -1,10 +1,9 @@
 // Programs that tests need and Debian does not package. They come from conda-forge, once per machine.
-import { execFileSync } from "node:child_process";
 import { createHash } from "node:crypto";
 import { existsSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { findTool } from "./processes.ts";
+import { findTool, runToEnd } from "./processes.ts";
 
 const PACKAGES = [
   "kubernetes-server=1.34.3",
@@ -27,7 +26,7 @@ export function hasPrograms(): boolean {
   return existsSync(doneFile);
 }
 
-export function installPrograms(): void {
+export async function installPrograms(): Promise<void> {
   if (hasPrograms()) return;
   const installer = ["micromamba", "mamba", "conda"].map(findTool).find(Boolean);
   if (!installer) {
@@ -35,6 +34,6 @@ export function installPrograms(): void {
   }
   rmSync(prefix, { recursive: true, force: true });
   const options = ["--yes", "--quiet", "--prefix", prefix, "--override-channels", "--channel", "conda-forge"];
-  execFileSync(installer, ["create", ...options, ...PACKAGES], { stdio: ["ignore", 2, 2] });
+  await runToEnd(installer, ["create", ...options, ...PACKAGES]);
   writeFileSync(doneFile, "");
 }
